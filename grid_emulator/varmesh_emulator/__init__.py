@@ -1,0 +1,1 @@
+"""The plant: the grid, its loads, inverters and phasor measurement units."""

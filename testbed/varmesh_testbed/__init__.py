@@ -1,0 +1,1 @@
+"""The testbed around the services: commands, launchers, simulator and recorder."""

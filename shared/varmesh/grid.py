@@ -1,0 +1,149 @@
+"""The grid model: a balanced network in column arrays, per unit on a 1 MVA base.
+
+A `bus` column holds positions in `Grid.buses`. Every bus is energized: readers leave out what is
+switched off or has no path to a source.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from varmesh.errors import InputError, suggestion
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+BASE_KVA = 1e3
+BASE_W = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines and transformers: an ideal transformer at the from end, then a π section."""
+
+    from_bus: Indices
+    to_bus: Indices
+    impedance_pu: Complexes
+    tap: Complexes  # the from bus's voltage over the to bus's, at no load
+    from_shunt_pu: Complexes
+    to_shunt_pu: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """Terms that each draw `power_pu * |u| ** exponent`. A ZIP load is three terms."""
+
+    bus: Indices
+    power_pu: Complexes
+    exponent: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """Constant injections. One with a `vm_pu` holds that voltage with unlimited reactive power."""
+
+    bus: Indices
+    power_pu: Complexes
+    vm_pu: Floats  # NaN: does not control the voltage
+    rating_kva: Floats  # NaN: not stated
+    q_max_kvar: Floats  # NaN: not stated
+
+
+@dataclass(frozen=True, eq=False)
+class Shunts:
+    """Admittances to ground."""
+
+    bus: Indices
+    admittance_pu: Complexes
+    is_branch: Flags  # a line or transformer open at its far end: what it draws counts as losses
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Ideal voltage sources, at most one to a bus."""
+
+    bus: Indices
+    voltage_pu: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Factors on the grid's loads and generation: one number, or an array in bus order."""
+
+    load_scale: float | Floats = 1.0
+    generation_scale: float | Floats = 1.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """One or more feeders, radial or meshed."""
+
+    name: str
+    buses: tuple[str, ...]
+    nominal_kv: Floats
+    sources: Sources
+    branches: Branches
+    loads: Loads
+    generators: Generators
+    shunts: Shunts
+    coordinates: Floats | None = None  # a row of x, y for each bus; NaN where unknown
+    aliases: Mapping[str, str] = field(default_factory=dict)  # fused bus -> the bus it is part of
+    isolated: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Grid {self.name!r}: {len(self.buses)} buses>"
+
+    @cached_property
+    def pccs(self) -> tuple[str, ...]:
+        """The source buses: the points of common coupling."""
+        return tuple(self.buses[bus] for bus in self.sources.bus)
+
+    def index(self, bus: str) -> int:
+        """The position of a bus in `buses` and in every per-bus array."""
+        try:
+            return self._positions[bus]
+        except KeyError:
+            if bus in self.isolated:
+                raise InputError(
+                    f"bus {bus!r} of {self.name} is isolated: it is out of service or has no "
+                    "path to a source"
+                ) from None
+            hint = suggestion(str(bus), self._positions)
+            raise InputError(f"{self.name} has no bus {bus!r}{hint}") from None
+
+    def generation_kw(self, bus: str, demand: Demand | None = None) -> float:
+        """The active power generated at a bus."""
+        position = self.index(bus)
+        scale = 1.0 if demand is None else demand.generation_scale
+        factor = scale[position] if isinstance(scale, np.ndarray) else scale
+        return float(self._generation_kw[position] * factor)
+
+    @cached_property
+    def held_vm_pu(self) -> Floats:
+        """For each bus, the magnitude at which a generator holds it; NaN where none does."""
+        held = np.full(len(self.buses), np.nan)
+        controls = ~np.isnan(self.generators.vm_pu)
+        held[self.generators.bus[controls]] = self.generators.vm_pu[controls]
+        held[self.sources.bus] = np.nan
+        return held
+
+    @cached_property
+    def _generation_kw(self) -> Floats:
+        return sum_by_bus(self, self.generators.bus, self.generators.power_pu).real * BASE_KVA
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        positions = {bus: position for position, bus in enumerate(self.buses)}
+        return positions | {alias: positions[bus] for alias, bus in self.aliases.items()}
+
+
+def sum_by_bus(grid: Grid, bus: Indices, values: Complexes) -> Complexes:
+    """Adds up the values that belong to each bus."""
+    total = np.zeros(len(grid.buses), dtype=complex)
+    np.add.at(total, bus, values)
+    return total

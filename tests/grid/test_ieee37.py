@@ -1,0 +1,92 @@
+"""The library against the figures of independent solvers for IEEE 37."""
+
+import json
+import math
+
+import pytest
+
+from varmesh.clustering import edge_disjoint_clusters, is_edge_disjoint, star_clusters, unreached
+from varmesh.impedance import effective_impedances, loss_angle
+from varmesh.optimum import centralized_optimum
+from varmesh.powerflow import PowerFlow
+from varmesh.readers import load_grid
+
+GRID = load_grid("ieee37")
+
+
+@pytest.fixture(scope="module")
+def expected(reference):
+    return json.loads((reference / "ieee37" / "expected.json").read_text())
+
+
+@pytest.fixture
+def unlimited(expected):
+    return dict.fromkeys(expected["compensators"], math.inf)
+
+
+def assert_matches(optimum, wanted):
+    assert optimum.feasible
+    assert optimum.losses_w == pytest.approx(wanted["losses_w"], abs=0.06)
+    assert optimum.q_kvar == pytest.approx(wanted["q_kvar"], abs=0.2)
+
+
+def test_base_case_matches(expected):
+    solution = PowerFlow(GRID).solve()
+    assert solution.losses_w == pytest.approx(expected["losses_w"], rel=1e-7)
+    assert solution.vm_min_pu == pytest.approx(expected["vm_min_pu"], abs=1e-8)
+
+
+def test_unlimited_optimum_matches(expected, unlimited):
+    assert_matches(centralized_optimum(GRID, unlimited), expected["optimum"])
+
+
+def test_optimum_with_inverter_limits_matches(expected):
+    wanted = expected["with_q_limits"]
+    assert_matches(centralized_optimum(GRID, wanted["q_max_kvar"]), wanted)
+
+
+def test_optimum_with_voltage_limit_matches(expected, unlimited):
+    optimum = centralized_optimum(GRID, unlimited, vm_min_pu=0.96)
+    assert_matches(optimum, expected["with_vm_min_0_96_at_compensators"])
+
+
+def test_optimum_without_each_compensator_matches(expected, unlimited):
+    for lost, losses_w in expected["optimum_losses_w_without"].items():
+        rest = {bus: limit for bus, limit in unlimited.items() if bus != lost}
+        assert centralized_optimum(GRID, rest).losses_w == pytest.approx(losses_w, abs=0.06)
+
+
+def test_voltage_limit_out_of_reach_saturates_every_compensator(unlimited):
+    limits = dict.fromkeys(unlimited, 50.0)
+    optimum = centralized_optimum(GRID, limits, vm_min_pu=0.99)
+    assert not optimum.feasible
+    assert optimum.q_kvar == pytest.approx(limits)
+
+
+def test_edge_disjoint_clusters_match(expected):
+    clusters = edge_disjoint_clusters(GRID, expected["compensators"])
+    assert [list(cluster) for cluster in clusters] == expected["edge_disjoint_clusters"]
+    assert is_edge_disjoint(GRID, clusters)
+
+
+def test_star_is_connected_but_shares_lines():
+    clusters = star_clusters(GRID, ["702", "738"])
+    assert clusters == [("799", "702"), ("799", "738")]
+    assert unreached(GRID, clusters, ["702", "738"]) == []
+    assert not is_edge_disjoint(GRID, clusters)
+
+
+def test_compensators_without_a_chain_to_the_pcc_are_named():
+    clusters = [("799", "702"), ("703", "709")]
+    assert unreached(GRID, clusters, ["702", "703", "709", "744"]) == ["703", "709", "744"]
+
+
+@pytest.mark.parametrize("own_piece", [True, False])
+def test_effective_impedance_is_the_sum_along_the_path(own_piece):
+    (matrix,) = effective_impedances(GRID, [("799", "702")], own_piece=own_piece)
+    path_pu = complex(0.102520834 + 0.086381819, 0.069129734 + 0.054054545) / 4.8**2
+    assert matrix.ravel() == pytest.approx([0, path_pu, path_pu, 0])
+
+
+def test_loss_angle_is_that_of_the_lines():
+    assert loss_angle(GRID) == pytest.approx(0.55, abs=0.005)

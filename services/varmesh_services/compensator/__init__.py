@@ -1,0 +1,1 @@
+"""The service beside an inverter: it measures, answers its leaders and actuates."""

@@ -1,0 +1,79 @@
+"""A member's open rounds. They make updates safe under loss, delay and duplication.
+
+- A reading carries a ticket, which buys one update until it expires on this service's clock.
+- A new round for a cluster closes the older one, whoever leads it.
+- An exclusive round is answered only while no other round holds a ticket.
+"""
+
+import collections
+from dataclasses import dataclass
+
+from varmesh.config import Timing
+from varmesh.messages import Request, Update
+
+_MAX_OPEN = 1024
+
+
+@dataclass
+class OpenRound:
+    request: Request
+    closes_at: float
+    owed: bool = True
+    ticket: str | None = None
+    issued_at: float = 0.0
+
+
+class Tickets:
+    def __init__(self, instance: str, timing: Timing) -> None:
+        self._instance = instance
+        self._timing = timing
+        self._issued = 0
+        self.open: dict[tuple[str, str], OpenRound] = {}
+        self._seen: collections.deque[tuple[str, str]] = collections.deque(maxlen=64)
+
+    def take(self, request: Request, now: float) -> None:
+        key = request.sender, request.round
+        if (known := self.open.get(key)) is not None:
+            known.request, known.owed = request, True
+        elif key not in self._seen and len(self.open) < _MAX_OPEN:
+            self._seen.append(key)
+            clusters = set(request.clusters)
+            self.open = {
+                other: round_
+                for other, round_ in self.open.items()
+                if clusters.isdisjoint(round_.request.clusters)
+            }
+            self.open[key] = OpenRound(request, now + self._timing.round_timeout_s)
+
+    def answerable(self, newest_phasor_s: float, now: float) -> list[OpenRound]:
+        """The rounds to send a reading to now, each with its ticket."""
+        self.open = {key: round_ for key, round_ in self.open.items() if now < round_.closes_at}
+        due = []
+        for round_ in self.open.values():
+            not_before_s = round_.request.not_before_s
+            if not round_.owed or (not_before_s is not None and newest_phasor_s < not_before_s):
+                continue
+            if round_.ticket is None:
+                if any(
+                    other.ticket and (other.request.exclusive or round_.request.exclusive)
+                    for other in self.open.values()
+                ):
+                    continue
+                self._issued += 1
+                round_.ticket, round_.issued_at = f"{self._instance}-{self._issued}", now
+                round_.closes_at = now + self._timing.update_life_s
+            round_.owed = False
+            due.append(round_)
+        return due
+
+    def redeem(self, update: Update, now: float) -> Request | None:
+        """Close the update's round. Returns the round's request if the update may be applied."""
+        round_ = self.open.get((update.sender, update.round))
+        if round_ is None or round_.ticket != update.ticket:
+            return None
+        self.cancel(update.sender, update.round)
+        in_time = now < min(round_.closes_at, round_.issued_at + update.valid_for_s)
+        return round_.request if in_time else None
+
+    def cancel(self, leader: str, round_id: str) -> None:
+        self.open.pop((leader, round_id), None)

@@ -1,0 +1,129 @@
+"""Which clusters a service should lead now, from what it was told and whom it hears.
+
+- A cluster's acting leader is the first of its `leaders` that is alive.
+- Clusters that share a lost member form one group, which runs among its live members.
+- Of a group's acting leaders, that of its first cluster runs it.
+- A group whose root is lost rests: nothing upstream would take up its changes.
+
+Each service decides alone. Views may differ for a while, which is safe: any group's update is a
+descent step, and members refuse a second update for the same cluster on one measurement.
+"""
+
+from dataclasses import dataclass
+
+from varmesh.config import Cluster, Timing
+from varmesh.messages import Status
+from varmesh.names import compensator_name
+
+_MAX_LEARNED = 256
+
+
+@dataclass(frozen=True)
+class Assignment:
+    clusters: tuple[Cluster, ...]
+    members: tuple[str, ...]
+    """The live ones, root first."""
+
+
+@dataclass(frozen=True)
+class View:
+    assignments: list[Assignment]
+    introductions: dict[str, list[Cluster]]
+    """For the other acting leaders of a merged group: the clusters that they may not know."""
+
+
+class Neighbourhood:
+    def __init__(self, name: str, clusters: tuple[Cluster, ...], timing: Timing) -> None:
+        self._name = name
+        self._timing = timing
+        self._given = {cluster.id: cluster for cluster in clusters}
+        self._learned: dict[str, tuple[Cluster, float]] = {}
+        self._alive_until: dict[str, float] = {}
+        self._consulted: dict[str, float] = {}
+        self._now = 0.0
+        self.clusters = self._in_force()
+
+    @property
+    def watched(self) -> frozenset[str]:
+        """The services whose heartbeats the last view depended on."""
+        return frozenset(self._alive_until)
+
+    def hear(self, status: Status, now: float) -> bool:
+        """Note a heartbeat. True if it changes whether that service counts as alive."""
+        until = self._alive_until.get(status.service)
+        if until is None:
+            return False
+        self._alive_until[status.service] = now + status.ready * self._timing.lost_after_s
+        return (self._now < until) != status.ready
+
+    def learn(self, clusters: tuple[Cluster, ...], now: float) -> bool:
+        """Keep introduced clusters for as long as they are repeated. True if any is new."""
+        fresh = False
+        for cluster in clusters:
+            known = cluster.id in self._learned
+            if cluster.id not in self._given and (known or len(self._learned) < _MAX_LEARNED):
+                fresh |= not known or self._learned[cluster.id][0] != cluster
+                self._learned[cluster.id] = cluster, now + self._timing.hold_s / 2
+        if fresh:
+            self.clusters = self._in_force()
+        return fresh
+
+    def view(self, now: float, able: bool) -> View:
+        """`able` is False while this service cannot take part itself."""
+        if any(until <= now for _, until in self._learned.values()):
+            self._learned = {key: pair for key, pair in self._learned.items() if now < pair[1]}
+            self.clusters = self._in_force()
+        self._now, self._consulted = now, {}
+        view = View([], {})
+        seen: set[str] = set()
+        for cluster in self.clusters if able else ():
+            mine = self._name in cluster.leaders and cluster.id not in seen
+            if mine and self._acting_leader(cluster) == self._name:
+                group = self._group_around(cluster)
+                seen.update(part.id for part in group)
+                self._assign(group, view)
+        self._alive_until = self._consulted
+        return view
+
+    def _in_force(self) -> list[Cluster]:
+        known = [*self._given.values(), *(cluster for cluster, _ in self._learned.values())]
+        replaced = {old for cluster in known for old in cluster.replaces}
+        in_force = (cluster for cluster in known if cluster.id not in replaced)
+        return sorted(in_force, key=_numerically)
+
+    def _alive(self, service: str) -> bool:
+        if service == self._name:
+            return True
+        # A service that was not watched until now gets the benefit of the doubt.
+        until = self._alive_until.get(service, self._now + self._timing.lost_after_s)
+        self._consulted[service] = until
+        return self._now < until
+
+    def _acting_leader(self, cluster: Cluster) -> str | None:
+        return next((leader for leader in cluster.leaders if self._alive(leader)), None)
+
+    def _group_around(self, start: Cluster) -> list[Cluster]:
+        group = [start]
+        for cluster in group:
+            for bus in cluster.members:
+                if not self._alive(compensator_name(bus)):
+                    group += [c for c in self.clusters if bus in c.members and c not in group]
+        return sorted(group, key=_numerically)
+
+    def _assign(self, group: list[Cluster], view: View) -> None:
+        acting = [leader for leader in map(self._acting_leader, group) if leader]
+        for leader in acting:
+            if leader != self._name:
+                # A joiner alone speaks for its clusters, so that they end with it.
+                lasting = (cluster for cluster in group if not cluster.replaces)
+                view.introductions[leader] = list(lasting)
+        downstream = dict.fromkeys(bus for cluster in group for bus in cluster.members[1:])
+        roots = (cluster.members[0] for cluster in group if cluster.members[0] not in downstream)
+        live_roots = [bus for bus in dict.fromkeys(roots) if self._alive(compensator_name(bus))]
+        members = (*live_roots, *(b for b in downstream if self._alive(compensator_name(b))))
+        if acting[0] == self._name and live_roots and len(members) > 1:
+            view.assignments.append(Assignment(tuple(group), members))
+
+
+def _numerically(cluster: Cluster) -> tuple[int, str]:
+    return len(cluster.id), cluster.id

@@ -1,0 +1,138 @@
+"""The one place that touches aiomqtt: a connection that reconnects and resubscribes.
+
+Everything travels at QoS 0 in a clean session, and what cannot be sent at once is dropped:
+a late control message is worth less than none, and the protocol repeats what matters.
+"""
+
+import asyncio
+import collections
+import contextlib
+import logging
+import math
+import random
+import secrets
+import socket
+from collections.abc import AsyncIterator, Callable
+from typing import NoReturn
+
+import aiomqtt
+
+from varmesh.address import BrokerAddress
+from varmesh.errors import VarmeshError
+
+_KEEPALIVE_S = 4
+_ANSWER_TIMEOUT_S = 5.0
+_BACKOFF_S = (0.1, 2.0)
+_MAX_UNSENT = 20_000
+_REMINDER_EVERY = 15
+
+
+class Connection:
+    def __init__(
+        self, broker: BrokerAddress, on_payload: Callable[[str, bytes], None], log: logging.Logger
+    ) -> None:
+        self._broker = broker
+        self._on_payload = on_payload
+        self._log = log
+        self._wanted: frozenset[str] = frozenset()
+        self._unsent: collections.deque[tuple[str, bytes]] = collections.deque(maxlen=_MAX_UNSENT)
+        self._work = asyncio.Event()
+        self.connected = asyncio.Event()
+
+    def subscribe_to(self, patterns: frozenset[str]) -> None:
+        """Replace the subscriptions."""
+        self._wanted = patterns
+        self._work.set()
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        if self.connected.is_set():
+            self._unsent.append((topic, payload))
+            self._work.set()
+
+    async def run(self) -> NoReturn:
+        failures = 0
+        while True:
+            try:
+                async with _session(self._broker, self._on_payload) as client:
+                    self._log.log(
+                        logging.INFO if failures else logging.DEBUG, "connected to %s", self._broker
+                    )
+                    failures = 0
+                    async with asyncio.TaskGroup() as tasks:
+                        tasks.create_task(self._send(client))
+                        await anext(client.messages)  # Raises when the connection ends.
+            except* (aiomqtt.MqttError, OSError) as errors:
+                if failures % _REMINDER_EVERY == 0:
+                    reason = _reason(errors.exceptions[0])
+                    self._log.warning("no connection to %s: %s; retrying", self._broker, reason)
+            self.connected.clear()
+            self._unsent.clear()
+            ceiling = min(_BACKOFF_S[1], _BACKOFF_S[0] * 2 ** min(failures, 10))
+            failures += 1
+            await asyncio.sleep(random.uniform(ceiling / 2, ceiling))
+
+    async def _send(self, client: aiomqtt.Client) -> NoReturn:
+        prefix = f"{self._broker.prefix}/"
+        current: frozenset[str] = frozenset()
+        self._work.set()
+        while True:
+            await self._work.wait()
+            self._work.clear()
+            if current is not (wanted := self._wanted):
+                async with asyncio.timeout(_ANSWER_TIMEOUT_S):
+                    if added := wanted - current:
+                        await client.subscribe([(prefix + pattern, 0) for pattern in added])
+                    if removed := current - wanted:
+                        await client.unsubscribe([prefix + pattern for pattern in removed])
+                current = wanted
+            self.connected.set()
+            while self._unsent:
+                topic, payload = self._unsent.popleft()
+                await client.publish(prefix + topic, payload)
+
+
+async def check_reachable(broker: BrokerAddress) -> None:
+    """Connect once, or raise an error that names the broker and the reason."""
+    try:
+        async with _session(broker, lambda _topic, _payload: None):
+            pass
+    except (aiomqtt.MqttError, OSError) as error:
+        raise VarmeshError(f"cannot reach the broker at {broker}: {_reason(error)}") from None
+
+
+@contextlib.asynccontextmanager
+async def _session(
+    broker: BrokerAddress, on_payload: Callable[[str, bytes], None]
+) -> AsyncIterator[aiomqtt.Client]:
+    class Handover(asyncio.Queue[aiomqtt.Message]):
+        """Queues nothing, so a slow service pushes back on its socket instead of growing."""
+
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            on_payload(item.topic.value[len(broker.prefix) + 1 :], item.payload)
+
+    client = aiomqtt.Client(
+        broker.host,
+        broker.port,
+        identifier=f"varmesh{secrets.token_hex(8)}",
+        protocol=aiomqtt.ProtocolVersion.V311,
+        keepalive=_KEEPALIVE_S,
+        queue_type=Handover,
+        # With a finite timeout, aiomqtt can swallow a cancellation.
+        timeout=math.inf,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    try:
+        async with asyncio.timeout(_ANSWER_TIMEOUT_S):
+            await client.__aenter__()
+        yield client
+    finally:
+        # Also after a failed start, which would leave the socket open.
+        with contextlib.suppress(aiomqtt.MqttError, OSError):
+            async with asyncio.timeout(0.5):
+                await client.__aexit__(None, None, None)
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return f"no MQTT answer within {_ANSWER_TIMEOUT_S:g} s"
+    return str(error.__cause__ or error)

@@ -1,0 +1,32 @@
+"""Service names, and how they and bus names are spelled in topics."""
+
+from functools import lru_cache
+
+BROKER = "broker"
+EMULATOR = "emulator"
+MONITOR = "monitor"
+
+_PLAIN = frozenset(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-:")
+
+
+def compensator_name(bus: str) -> str:
+    return f"compensator:{bus}"
+
+
+def supervisor_name(cluster: str) -> str:
+    return f"supervisor:{cluster}"
+
+
+def role_of(service: str) -> str:
+    return service.partition(":")[0]
+
+
+def place_of(service: str) -> str:
+    """The bus of a compensator, or the cluster of a supervisor."""
+    return service.partition(":")[2]
+
+
+@lru_cache(maxsize=8192)
+def topic_level(name: str) -> str:
+    """Percent-encode a name, so that `/`, `+`, `#`, dots and spaces stay text on any broker."""
+    return "".join(chr(byte) if byte in _PLAIN else f"%{byte:02X}" for byte in name.encode())

@@ -26,9 +26,7 @@ def resistive_laplacian(impedance: Sequence[Sequence[complex]]) -> list[list[flo
     return [[entry.real for entry in row] for row in laplacian(resistance)]
 
 
-def merged_impedance(
-    pieces: Iterable[tuple[Sequence[str], Matrix]], keep: Sequence[str]
-) -> Matrix:
+def merged_impedance(pieces: Iterable[tuple[Sequence[str], Matrix]], keep: Sequence[str]) -> Matrix:
     """Effective impedances between `keep` in a network made of (terminals, impedances) pieces."""
     index = {bus: position for position, bus in enumerate(keep)}
     entries = []

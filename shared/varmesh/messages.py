@@ -91,6 +91,8 @@ class State(_FromEmulator):
     losses_w: float | None
     """Null while the power flow has no solution."""
     vm_min_pu: float | None
+    energy_lost_wh: float
+    """Since this emulator started."""
     q_kvar: dict[str, float]
     vm_pu: dict[str, float]
     """At the compensators."""
@@ -118,6 +120,8 @@ class Status(Message):
     ready: bool = True
     """False asks the others to treat it as lost."""
     condition: Annotated[str, Field(max_length=200)] = "ok"
+    q_max_kvar: NonNegative | None = None
+    """A compensator's present limit, if it has one."""
     leads: tuple[Group, ...] = ()
     rounds: int = 0
     rounds_failed: int = 0
@@ -230,7 +234,7 @@ class Board(Message):
     faults: tuple[ActiveFault, ...] = ()
     containers: bool = False
     """The services are containers, so service faults need the host's Docker engine."""
-    answers: dict[str, str] = {}
+    answers: dict[str, str] = Field(default_factory=dict)
     """For recent fault commands, by id: empty if accepted, else the reason for refusing."""
 
     @property

@@ -130,6 +130,10 @@ async def _session(
         with contextlib.suppress(aiomqtt.MqttError, OSError):
             async with asyncio.timeout(0.5):
                 await client.__aexit__(None, None, None)
+        # Asking for a message takes delivery of the disconnection, which asyncio would else log.
+        with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+            async with asyncio.timeout(0.01):
+                await anext(client.messages)
 
 
 def _reason(error: BaseException) -> str:

@@ -29,9 +29,7 @@ def inbox(recipient: str) -> str:
     return f"control/+/{topic_level(recipient)}"
 
 
-def matches(pattern: str, topic: str) -> bool:
-    """Whether a subscription, with MQTT's `+` wildcard, covers a topic."""
-    wanted, levels = pattern.split("/"), topic.split("/")
-    return len(wanted) == len(levels) and all(
-        want in ("+", level) for want, level in zip(wanted, levels, strict=True)
-    )
+def wildcards(topic: str) -> list[str]:
+    """The subscriptions with one `+` that cover a topic. No service uses more than one."""
+    levels = topic.split("/")
+    return ["/".join([*levels[:at], "+", *levels[at + 1 :]]) for at in range(len(levels))]

@@ -36,7 +36,6 @@ class Compensator(Supervisor):
         self._inverter = Inverter(config)
         self._tickets = Tickets(instance, config.timing)
         self.wanted_kvar = 0.0
-        self.updates_applied = 0
         self._led_at = self._anchored_at = -math.inf
         self._cut_off = False
         self._stiffness: tuple[list[Cluster], float] = [], 1.0
@@ -114,7 +113,6 @@ class Compensator(Supervisor):
         request = self._tickets.redeem(update, now)
         if request is None or self._inverter.trouble:
             return []
-        self.updates_applied += 1
         self._note_leader(update.root, now)
         if request.exclusive and abs(update.delta_kvar) > 0.01:
             # The next round must see this one's effect, even where this member does not move.
@@ -161,6 +159,9 @@ class Compensator(Supervisor):
             if peer != self.name
         )
         return [Introduction(sender=self.name, recipient=peer, clusters=own) for peer in peers]
+
+    def _limit_kvar(self) -> float | None:
+        return self._inverter.limit_kvar if self._inverter.limit_kvar < MAX_KVAR else None
 
     def _health(self) -> tuple[bool, str]:
         if self._inverter.trouble:

@@ -137,7 +137,8 @@ class GroupRounds:
             return self._fail(round_, f"its phasors are {spread:.2f} pu apart: implausible")
         readings = [round_.readings[service] for service in self._services]
         deltas = [
-            desk.tuning.gain * (delta - sum(h * r.price for h, r in zip(row, readings, strict=True)))
+            desk.tuning.gain
+            * (delta - sum(h * r.price for h, r in zip(row, readings, strict=True)))
             for delta, row in zip(self._step(phasors), self._inverse_curvature, strict=True)
         ]
         if not all(abs(delta) <= MAX_KVAR for delta in deltas):

@@ -63,6 +63,9 @@ class Supervisor(Node):
         stalled = any(rounds.stalled for rounds in self._groups.values())
         return True, "its rounds keep failing" if stalled else "ok"
 
+    def _limit_kvar(self) -> float | None:
+        return None
+
     def _status(self) -> Status:
         ready, condition = self._health()
         desk = self._desk
@@ -71,6 +74,7 @@ class Supervisor(Node):
             instance=desk.instance,
             ready=ready,
             condition=condition,
+            q_max_kvar=self._limit_kvar(),
             leads=tuple(rounds.group for rounds in self._groups.values()),
             rounds=desk.completed,
             rounds_failed=desk.failed,

@@ -1,0 +1,18 @@
+FROM python:3.12.12-slim-bookworm
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
+WORKDIR /source
+
+# Dependencies come first, so that a change to the source keeps their layer.
+COPY pyproject.toml constraints.txt ./
+RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))\
+['project']['dependencies'], sep=chr(10))" > requirements.txt \
+ && pip install --only-binary :all: -c constraints.txt -r requirements.txt
+
+COPY . .
+RUN pip install --no-deps . \
+ && useradd --uid 10001 --no-create-home varmesh \
+ && install -d -o varmesh /runs
+
+USER 10001
+WORKDIR /runs
+ENTRYPOINT ["varmesh"]

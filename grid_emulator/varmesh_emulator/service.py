@@ -1,0 +1,182 @@
+"""The grid emulator: applies setpoints, solves the exact power flow and publishes phasors.
+
+A frame is one solution, published as one measurement for each compensator, all with the same
+time stamp. Frames come at the frame rate, and right after a new setpoint.
+"""
+
+import cmath
+import math
+import random
+from dataclasses import dataclass, field
+
+from varmesh import topics
+from varmesh.errors import InputError, NoSolutionError
+from varmesh.faults import PLANT_KINDS, Fault
+from varmesh.grid import Demand
+from varmesh.messages import Board, Measurement, Message, Setpoint, State, Status
+from varmesh.names import EMULATOR, compensator_name
+from varmesh.node import Node
+from varmesh.powerflow import PowerFlow, Solution
+from varmesh.scenario import Site
+from varmesh.study import Study
+from varmesh_emulator.inverter import InverterModel
+from varmesh_emulator.meter import Meter
+
+# Long enough for one round's setpoints to share a frame.
+_GATHER_S = 0.002
+_LOG_EVERY_S = 1.0
+
+
+@dataclass
+class _Station:
+    index: int
+    meter: Meter
+    inverter: InverterModel | None
+    faults: list[Fault] = field(default_factory=list)
+
+
+class Emulator(Node):
+    def __init__(self, study: Study, instance: str) -> None:
+        super().__init__(EMULATOR)
+        self.subscriptions = frozenset({topics.ALL_SETPOINTS})
+        self._study = study
+        self._instance = instance
+        self._flow = PowerFlow(study.grid)
+        self._random = random.Random(f"{study.scenario.seed} {EMULATOR}")
+        self._faults: list[tuple[Fault, float]] = []
+        self._stations: dict[str, _Station] = {}
+        for bus in (*study.grid.pccs, *(b for b, s in study.sites.items() if not s.join_at_s)):
+            self._attach(bus)
+        self._started_at: float | None = None
+        self._periodic_at = self._status_at = self._log_at = -math.inf
+        self._demand = study.demand(0)
+        self._solved: tuple[dict[str, float], Demand] | None = None
+        self.solution: Solution | None = None
+        self._framed_at = self._energy_lost_wh = self._logged_w = 0.0
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if type(message) is Setpoint:
+            try:
+                station = self._stations.get(message.bus) or self._attach(message.bus)
+            except InputError as error:
+                self.reject(str(error))
+                return []
+            if station.inverter and station.inverter.command(message, now):
+                self.wake_at = min(self.wake_at, now + _GATHER_S)
+        elif type(message) is Board:
+            self._follow(message, now)
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        if self._started_at is None:
+            self._started_at = now
+        run_time_s = now - self._started_at
+        if any(end <= now for _, end in self._faults):
+            self._set_faults([pair for pair in self._faults if now < pair[1]])
+        if now >= self._periodic_at:
+            rate_hz = self._study.scenario.plant.frame_rate_hz
+            self._periodic_at = (math.floor(now * rate_hz + 1e-3) + 1) / rate_hz
+            self._demand = self._study.demand(run_time_s, (fault for fault, _ in self._faults))
+        self.wake_at = self._periodic_at
+        sent = self._frame(run_time_s, now)
+        if now >= self._status_at:
+            self._status_at = now + self._study.scenario.timing.heartbeat_s
+            sent.append(self._status())
+        return sent
+
+    def _attach(self, bus: str) -> _Station:
+        study = self._study
+        index = study.grid.index(bus)
+        site = study.sites.get(bus) or Site(bus=bus)
+        inverter = None if index in study.grid.sources.bus else InverterModel(site)
+        meter = Meter(study.scenario.plant.frequency_hz, self._random)
+        self._stations[bus] = station = _Station(index, meter, inverter)
+        station.faults = [fault for fault, _ in self._faults if fault.covers(compensator_name(bus))]
+        return station
+
+    def _follow(self, board: Board, now: float) -> None:
+        if board.run_time_s is not None:
+            started_at = now - board.run_time_s
+            if self._started_at is None or abs(started_at - self._started_at) > 0.5:
+                self._started_at = started_at
+        faults = [
+            (active.fault, math.inf if active.remaining_s is None else now + active.remaining_s)
+            for active in board.faults
+            if active.fault.kind in PLANT_KINDS
+            and not (active.fault.kind == "load-step" and self._study.fault_problem(active.fault))
+        ]
+        self._set_faults(faults)
+
+    def _set_faults(self, faults: list[tuple[Fault, float]]) -> None:
+        changed = [fault for fault, _ in faults] != [fault for fault, _ in self._faults]
+        self._faults = faults
+        if changed:
+            self.wake_at = self._periodic_at = -math.inf
+            for bus, station in self._stations.items():
+                name = compensator_name(bus)
+                station.faults = [fault for fault, _ in faults if fault.covers(name)]
+
+    def _frame(self, run_time_s: float, now: float) -> list[Message]:
+        if self.solution:
+            self._energy_lost_wh += self.solution.losses_w * (now - self._framed_at) / 3600
+        self._framed_at = now
+        q_kvar = {}
+        for bus, station in self._stations.items():
+            if station.inverter:
+                kinds = [fault.kind for fault in station.faults]
+                station.inverter.advance(
+                    now, stuck="stuck-inverter" in kinds, tripped="trip" in kinds
+                )
+                q_kvar[bus] = station.inverter.q_kvar
+        solution = self._solve(q_kvar, now)
+        sent: list[Message] = []
+        vm_pu = {}
+        for bus, station in self._stations.items() if solution else ():
+            assert solution
+            voltage = complex(solution.voltage_pu[station.index])
+            vm_pu[bus] = abs(voltage)
+            shown = station.meter.read(voltage, station.faults)
+            sent.append(
+                Measurement(
+                    bus=bus,
+                    time_s=now,
+                    vm_pu=abs(shown),
+                    va_deg=math.degrees(cmath.phase(shown)),
+                    q_kvar=q_kvar.get(bus, 0.0),
+                    setpoint_number=station.inverter.setpoint_number if station.inverter else 0,
+                )
+            )
+        state = State(
+            run_time_s=run_time_s,
+            losses_w=solution.losses_w if solution else None,
+            vm_min_pu=solution.vm_min_pu if solution else None,
+            energy_lost_wh=self._energy_lost_wh,
+            q_kvar=q_kvar,
+            vm_pu=vm_pu,
+        )
+        return [*sent, state]
+
+    def _solve(self, q_kvar: dict[str, float], now: float) -> Solution | None:
+        if self._solved != (q_kvar, self._demand):
+            self._solved = q_kvar, self._demand
+            try:
+                self.solution = self._flow.solve(q_kvar, self._demand)
+            except NoSolutionError as error:
+                if self.solution:
+                    self.log.error("%s", error)
+                self.solution = None
+        solution = self.solution
+        if solution and now >= self._log_at and abs(solution.losses_w - self._logged_w) >= 0.1:
+            self._log_at, self._logged_w = now + _LOG_EVERY_S, solution.losses_w
+            self.log.info("losses %.1f W", solution.losses_w)
+        return solution
+
+    def _status(self) -> Status:
+        return Status(
+            service=self.name,
+            instance=self._instance,
+            ready=self.solution is not None,
+            condition="ok" if self.solution else "the power flow has no solution",
+            received=self.received,
+            rejected=self.rejected,
+        )

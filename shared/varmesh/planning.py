@@ -1,0 +1,242 @@
+"""Commissioning: turns a scenario into the little that each service is told.
+
+This is the only step that sees both the grid and the services. Nothing at run time depends on it.
+"""
+
+import cmath
+import collections
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from varmesh.circuits import laplacian
+from varmesh.clustering import edge_disjoint_clusters, is_edge_disjoint, star_clusters, unreached
+from varmesh.config import (
+    MAX_CLUSTER_SIZE,
+    Cluster,
+    CompensatorConfig,
+    Rating,
+    SupervisorConfig,
+    Tuning,
+)
+from varmesh.errors import suggestion
+from varmesh.grid import Grid
+from varmesh.impedance import effective_impedances, loss_angle, voltage_ratios
+from varmesh.names import compensator_name, supervisor_name
+from varmesh.scenario import Scenario, Site
+from varmesh.scenario_file import Source
+
+_STANDBYS = 2
+_PLACE = ("control", "clusters")
+
+Members = tuple[str, ...]
+ServiceConfig = CompensatorConfig | SupervisorConfig
+
+
+@dataclass(frozen=True)
+class Plan:
+    clusters: tuple[Cluster, ...]
+    """Those at the start of the run, numbered from 1."""
+    services: dict[str, ServiceConfig]
+    join_at_s: dict[str, float]
+    """The services that start late."""
+
+
+def make_plan(scenario: Scenario, grid: Grid, source: Source) -> Plan:
+    return _Planner(scenario, grid, source).plan()
+
+
+class _Planner:
+    def __init__(self, scenario: Scenario, grid: Grid, source: Source) -> None:
+        self._scenario, self._control = scenario, scenario.control
+        self._grid, self._source = grid, source
+        self._ratios = voltage_ratios(grid)
+        theta_rad = self._control.theta_rad
+        self._tuning = Tuning(
+            law=self._control.law,
+            theta_rad=loss_angle(grid) if theta_rad is None else theta_rad,
+            gain=self._control.gain,
+        )
+
+    def plan(self) -> Plan:
+        sites = self._scenario.compensators
+        buses = [site.bus for site in sites if site.join_at_s is None]
+        clusters = self._first_clusters(buses)
+        atlas = _Atlas(clusters, self._grid.pccs)
+        configs: list[ServiceConfig] = [
+            self._compensator(Site(bus=bus), atlas) for bus in self._grid.pccs if atlas.at[bus]
+        ]
+        configs += [self._compensator(site, atlas) for site in sites if site.join_at_s is None]
+        if self._control.supervisors == "dedicated":
+            configs += [
+                SupervisorConfig(cluster=c.id, **self._common(atlas.known_to(c.leaders[0])))
+                for c in clusters
+            ]
+        join_at_s = {}
+        current = clusters
+        for at_s, _, site in sorted(
+            (s.join_at_s, k, s) for k, s in enumerate(sites) if s.join_at_s
+        ):
+            buses.append(site.bus)
+            config, current = self._joiner(site, buses, current)
+            configs.append(config)
+            join_at_s[config.name] = at_s
+        return Plan(tuple(clusters), {config.name: config for config in configs}, join_at_s)
+
+    def _first_clusters(self, buses: list[str]) -> list[Cluster]:
+        groups = self._groups(buses)
+        rates = self._control.rate_hz
+        if isinstance(rates, float | int):
+            rates = (rates,) * len(groups)
+        if len(rates) != len(groups):
+            cause = f"{len(rates)} rates for {len(groups)} clusters; give one, or one for each"
+            raise self._source.error(("control", "rate_hz"), cause)
+        ids = [str(number + 1) for number in range(len(groups))]
+        at: dict[str, list[str]] = collections.defaultdict(list)
+        for id_, members in zip(ids, groups, strict=True):
+            for bus in members:
+                at[bus].append(id_)
+        clusters = []
+        for id_, members, rate_hz, physics in zip(
+            ids, groups, rates, self._physics(groups, buses), strict=True
+        ):
+            leaders = [compensator_name(bus) for bus in (*members[1:], members[0])][: 1 + _STANDBYS]
+            if self._control.supervisors == "dedicated":
+                others = dict.fromkeys(
+                    other for bus in members for other in at[bus] if other != id_
+                )
+                # The next ones by number, so that no supervisor stands by for a whole star.
+                standbys = sorted(others, key=lambda other: (int(other) - int(id_)) % len(ids))
+                leaders = [*map(supervisor_name, [id_, *standbys[:_STANDBYS]]), leaders[0]]
+            clusters.append(Cluster(id=id_, leaders=tuple(leaders), rate_hz=rate_hz, **physics))
+        return clusters
+
+    def _groups(self, buses: list[str]) -> list[Members]:
+        choice = self._control.clusters
+        if choice == "edge-disjoint":
+            return edge_disjoint_clusters(self._grid, buses)
+        if choice == "star":
+            return star_clusters(self._grid, buses)
+        if len(buses) < len(self._scenario.compensators):
+            raise self._source.error(_PLACE, "join_at_s needs 'edge-disjoint' or 'star' clusters")
+        known = dict.fromkeys([*self._grid.pccs, *buses])
+        for position, members in enumerate(choice):
+            for bus in members:
+                if bus not in known:
+                    cause = f"bus {bus!r} is neither a compensator nor the PCC"
+                    raise self._source.error((*_PLACE, position), cause + suggestion(bus, known))
+            if len(set(members)) != len(members) or len(members) < 2:
+                cause = "a cluster needs two or more members, each listed once"
+                raise self._source.error((*_PLACE, position), cause)
+        if lost := unreached(self._grid, choice, buses):
+            raise self._source.error(
+                _PLACE,
+                f"the clusters are not connected: no chain of them joins {', '.join(lost)} to "
+                f"the PCC ({', '.join(self._grid.pccs)}); add a cluster that bridges the gap",
+            )
+        return _with_roots_first(choice, self._grid.pccs)
+
+    def _physics(self, groups: list[Members], buses: list[str]) -> list[dict[str, Any]]:
+        for members in groups:
+            if len(members) > MAX_CLUSTER_SIZE:
+                raise self._source.error(
+                    _PLACE,
+                    f"the cluster at bus {members[0]!r} would have {len(members)} members, and "
+                    f"the limit is {MAX_CLUSTER_SIZE}; add compensators where the feeder branches",
+                )
+        pieces = edge_disjoint_clusters(self._grid, buses)
+        own_piece = collections.Counter(map(frozenset, groups)) == collections.Counter(
+            map(frozenset, pieces)
+        )
+        exclusive = not own_piece and not is_edge_disjoint(self._grid, groups)
+        physics = []
+        matrices = effective_impedances(self._grid, groups, own_piece=own_piece)
+        for members, matrix in zip(groups, matrices, strict=True):
+            try:
+                laplacian(matrix.tolist())
+            except ArithmeticError:
+                cause = f"there is no impedance between some of {', '.join(members)}; keep one"
+                raise self._source.error(("compensators",), cause) from None
+            impedance = {
+                "resistance_pu": matrix.real.tolist(),
+                "reactance_pu": matrix.imag.tolist(),
+            }
+            physics.append({"members": members, "exclusive": exclusive, **impedance})
+        return physics
+
+    def _joiner(
+        self, site: Site, buses: list[str], before: list[Cluster]
+    ) -> tuple[CompensatorConfig, list[Cluster]]:
+        """A joiner leads the clusters it brings; those they cut apart rest while it lives."""
+        groups = self._groups(buses)
+        remaining = set(map(frozenset, groups))
+        kept = [cluster for cluster in before if frozenset(cluster.members) in remaining]
+        cut = [cluster for cluster in before if frozenset(cluster.members) not in remaining]
+        rates = self._control.rate_hz
+        own = [
+            physics for physics in self._physics(groups, buses) if site.bus in physics["members"]
+        ]
+        brought = [
+            Cluster(
+                id=f"{site.bus}.{number}",
+                leaders=(compensator_name(site.bus),),
+                rate_hz=rates if isinstance(rates, float | int) else max(rates),
+                replaces=tuple(id_ for cluster in cut for id_ in (cluster.id, *cluster.replaces)),
+                **physics,
+            )
+            for number, physics in enumerate(own, start=1)
+        ]
+        atlas = _Atlas([*before, *brought], self._grid.pccs)
+        return self._compensator(site, atlas), kept + brought
+
+    def _compensator(self, site: Site, atlas: "_Atlas") -> CompensatorConfig:
+        ratio = complex(self._ratios[self._grid.index(site.bus)])
+        return CompensatorConfig(
+            bus=site.bus,
+            pcc=site.bus in self._grid.pccs,
+            rating=Rating(**{key: getattr(site, key) for key in Rating.model_fields}),
+            ratio=abs(ratio),
+            shift_deg=math.degrees(cmath.phase(ratio)),
+            joins=site.join_at_s is not None,
+            **self._common(atlas.known_to(compensator_name(site.bus), site.bus)),
+        )
+
+    def _common(self, clusters: tuple[Cluster, ...]) -> dict[str, Any]:
+        timing, seed = self._scenario.timing, self._scenario.seed
+        return {"clusters": clusters, "tuning": self._tuning, "timing": timing, "seed": seed}
+
+
+class _Atlas:
+    def __init__(self, clusters: Sequence[Cluster], pccs: Members) -> None:
+        self._pccs = pccs
+        self.at: dict[str, list[Cluster]] = collections.defaultdict(list)
+        self._led_by: dict[str, list[Cluster]] = collections.defaultdict(list)
+        for cluster in clusters:
+            for bus in cluster.members:
+                self.at[bus].append(cluster)
+            for leader in cluster.leaders:
+                self._led_by[leader].append(cluster)
+
+    def known_to(self, service: str, bus: str | None = None) -> tuple[Cluster, ...]:
+        """What it may lead, and what that merges with if a member other than a PCC is lost."""
+        led = self._led_by[service]
+        borders = [member for cluster in led for member in cluster.members] + ([bus] if bus else [])
+        near = [c for border in borders if border not in self._pccs for c in self.at[border]]
+        return tuple({cluster.id: cluster for cluster in (*led, *near)}.values())
+
+
+def _with_roots_first(groups: Sequence[Members], pccs: Members) -> list[Members]:
+    """Order each cluster's members by how many clusters lie between them and a PCC."""
+    neighbours: dict[str, list[str]] = collections.defaultdict(list)
+    for members in groups:
+        for bus in members:
+            neighbours[bus] += members
+    order = list(pccs)
+    rank = {bus: position for position, bus in enumerate(order)}
+    for bus in order:
+        for neighbour in neighbours[bus]:
+            if neighbour not in rank:
+                rank[neighbour] = len(order)
+                order.append(neighbour)
+    return [tuple(sorted(members, key=rank.__getitem__)) for members in groups]

@@ -1,0 +1,53 @@
+"""The keys of a scenario file, format version 1. `docs/scenarios.md` describes each."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from varmesh.config import Rating, Timing
+from varmesh.faults import Fault
+from varmesh.models import Name, Positive, Settings
+
+BUILT_IN = "ieee37"
+
+Rate = Annotated[float, Field(gt=0, le=1000)]
+
+
+class Control(Settings):
+    law: Name = "impedance"
+    theta_rad: Annotated[float, Field(ge=0, lt=1.57)] | None = None
+    gain: Annotated[float, Field(gt=0, le=1)] = 1.0
+    clusters: Literal["edge-disjoint", "star"] | tuple[tuple[Name, ...], ...] = "edge-disjoint"
+    schedule: Literal["poisson"] = "poisson"
+    rate_hz: Rate | tuple[Rate, ...] = 1.0
+    supervisors: Literal["dedicated", "members"] = "dedicated"
+
+
+class Site(Rating):
+    """A compensator."""
+
+    bus: Name
+    join_at_s: Positive | None = None
+
+
+class Plant(Settings):
+    frame_rate_hz: Annotated[float, Field(ge=0.1, le=100)] = 4.0
+    frequency_hz: Annotated[float, Field(ge=10, le=1000)] = 60.0
+
+
+class Scenario(Settings):
+    version: Literal[1] = 1
+    grid: Annotated[str, Field(min_length=1)] = BUILT_IN
+    duration_s: Positive | None = None
+    seed: int = 0
+    control: Control = Control()
+    timing: Timing = Timing()
+    plant: Plant = Plant()
+    compensators: tuple[Site, ...] = ()
+    faults: tuple[Fault, ...] = ()
+
+
+IEEE37_SITES = tuple(
+    Site(bus=bus, q_max_kvar=400)
+    for bus in ("702", "703", "704", "709", "720", "734", "738", "744")
+)

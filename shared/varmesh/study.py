@@ -1,0 +1,152 @@
+"""A scenario together with its grid, checked against each other before anything starts."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from varmesh.errors import InputError, NoSolutionError, suggestion
+from varmesh.faults import MESSAGE_KINDS, SERVICE_KINDS, Fault
+from varmesh.grid import Demand, Grid
+from varmesh.gridfile import dump_grid
+from varmesh.laws import LAWS
+from varmesh.names import BROKER, EMULATOR, place_of, role_of
+from varmesh.optimum import Optimum, centralized_optimum
+from varmesh.planning import Plan, make_plan
+from varmesh.powerflow import PowerFlow
+from varmesh.readers import load_grid
+from varmesh.scenario import BUILT_IN, IEEE37_SITES, Scenario, Site
+from varmesh.scenario_file import Source, dump_scenario, read_scenario
+
+SCENARIO_FILE = "scenario.toml"
+
+_NOMINAL = Demand()
+
+
+class Study:
+    def __init__(self, scenario: Scenario, grid: Grid, source: Source | None = None) -> None:
+        """Raises InputError for the first thing that does not fit."""
+        if scenario.grid == BUILT_IN and not scenario.compensators:
+            scenario = scenario.model_copy(update={"compensators": IEEE37_SITES})
+        self.scenario = scenario
+        self.grid = grid
+        self.profile = None
+        self.time_scale = 1.0
+        self.source = source = source or Source()
+        self._check_sites()
+        if (law := scenario.control.law) not in LAWS:
+            hint = suggestion(law, LAWS) or f"; the laws are {', '.join(LAWS)}"
+            raise source.error(("control", "law"), f"unknown law {law!r}{hint}")
+        try:
+            self.losses_uncompensated_w = PowerFlow(grid).solve(demand=self.demand(0)).losses_w
+        except NoSolutionError as error:
+            raise source.error(("grid",), str(error)) from None
+        self.plan: Plan = make_plan(scenario, grid, source)
+        for position, fault in enumerate(scenario.faults):
+            if problem := self.fault_problem(fault):
+                raise source.error(("faults", position, "target"), problem)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | Path = BUILT_IN,
+        *,
+        seed: int | None = None,
+        duration_s: float | None = None,
+    ) -> "Study":
+        """The scenario in a TOML file, or the built-in one. Keywords override its own keys."""
+        if str(path) == BUILT_IN:
+            scenario, source = Scenario(), Source(BUILT_IN)
+        else:
+            scenario, source = read_scenario(Path(path))
+        given = {"seed": seed, "duration_s": duration_s}
+        keys: dict[str, object] = {key: value for key, value in given.items() if value is not None}
+        if scenario.grid != BUILT_IN:
+            keys["grid"] = str(Path(path).parent.resolve() / scenario.grid)
+        scenario = scenario.model_copy(update=keys)
+        try:
+            grid = load_grid(scenario.grid)
+        except InputError as error:
+            raise source.error(("grid",), str(error)) from None
+        return cls(scenario, grid, source)
+
+    def changed(self, **keys: object) -> "Study":
+        """The same study with some of the scenario's top-level keys replaced."""
+        scenario = Scenario.model_validate(dict(self.scenario) | keys)
+        return Study(scenario, self.grid, self.source)
+
+    def files(self) -> dict[str, str]:
+        """File names and texts that, side by side, load as this study and need nothing else."""
+        scenario = self.scenario.model_copy(update={"grid": "grid.json"})
+        return {SCENARIO_FILE: dump_scenario(scenario), "grid.json": dump_grid(self.grid)}
+
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        return {site.bus: site for site in self.scenario.compensators}
+
+    def demand(self, run_time_s: float, faults: Iterable[Fault] = ()) -> Demand:
+        """Loads and generation at this time of the run, under the load steps among `faults`."""
+        steps = [fault for fault in faults if fault.kind == "load-step"]
+        if not steps:
+            return _NOMINAL
+        scale = np.ones(len(self.grid.buses))
+        for step in steps:
+            assert step.scale is not None
+            everywhere = step.target in ("*", "bus:*")
+            scale[slice(None) if everywhere else self.grid.index(place_of(step.target))] *= (
+                step.scale
+            )
+        return Demand(load_scale=scale)
+
+    def limits_kvar(self) -> dict[str, float]:
+        return {
+            bus: math.inf if site.q_max_kvar is None else site.q_max_kvar
+            for bus, site in self.sites.items()
+        }
+
+    def optimum(
+        self, demand: Demand | None = None, limits_kvar: dict[str, float] | None = None
+    ) -> Optimum:
+        """The centralized optimum; by default at the start, with every compensator."""
+        limits_kvar = self.limits_kvar() if limits_kvar is None else limits_kvar
+        return centralized_optimum(self.grid, limits_kvar, demand=demand or self.demand(0))
+
+    def fault_problem(self, fault: Fault, also: Iterable[str] = ()) -> str | None:
+        """Why this fault's target makes no sense here, if so. `also` names further services."""
+        services = [*self.plan.services, *also]
+        if fault.kind in SERVICE_KINDS + MESSAGE_KINDS:
+            names = [*services, BROKER, EMULATOR]
+        elif fault.kind == "load-step":
+            names = [f"bus:{bus}" for bus in (*self.grid.buses, *self.grid.aliases)]
+        else:
+            names = [name for name in services if role_of(name) == "compensator"]
+        if any(map(fault.covers, names)):
+            return None
+        examples = {role_of(name): repr(name) for name in reversed(names)}
+        hint = suggestion(fault.target, names) or (
+            f"; name one like {', '.join(reversed(examples.values()))}, or '*' for all"
+        )
+        return f"a {fault.kind} fault cannot target {fault.target!r}{hint}"
+
+    def _check_sites(self) -> None:
+        if not self.scenario.compensators:
+            remedy = "add a [[compensators]] table, or let `varmesh init GRID` propose some"
+            raise self.source.error((), f"it lists no compensators; {remedy}")
+        taken: dict[int, int] = {}
+        for position, site in enumerate(self.scenario.compensators):
+            place = ("compensators", position, "bus")
+            try:
+                index = self.grid.index(site.bus)
+            except InputError as error:
+                raise self.source.error(place, str(error)) from None
+            if index in self.grid.sources.bus:
+                cause = f"bus {site.bus!r} is the PCC, which always takes part; remove this entry"
+                raise self.source.error(place, cause)
+            if taken.setdefault(index, position) != position:
+                cause = (
+                    f"bus {site.bus!r} is listed twice: it already has compensator "
+                    f"{taken[index] + 1}; keep one and add up their ratings"
+                )
+                raise self.source.error(place, cause)

@@ -1,0 +1,35 @@
+"""Run one compensator."""
+
+import argparse
+
+from varmesh.config import CompensatorConfig
+from varmesh.errors import InputError
+from varmesh.names import compensator_name
+from varmesh.runtime import new_instance
+from varmesh_services.compensator.service import Compensator
+from varmesh_testbed.options import load_study, positive
+from varmesh_testbed.service_options import add_config, become, read_config, run_service
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--bus", help="take its configuration from the scenario")
+    parser.add_argument(
+        "--join", action="store_true", help="it is new to a testbed that runs the scenario"
+    )
+    parser.add_argument("--q-max-kvar", type=positive, metavar="KVAR", help="a joiner's rating")
+    add_config(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.q_max_kvar and not arguments.join:
+        raise InputError("--q-max-kvar goes with --join; other ratings are in the scenario")
+    if arguments.bus is not None:
+        study = load_study(arguments)
+        if arguments.join:
+            # Whatever the time, it only has to come after the scenario's own joiners.
+            last_s = max([0, *study.plan.join_at_s.values()]) + 1
+            site = {"bus": arguments.bus, "q_max_kvar": arguments.q_max_kvar, "join_at_s": last_s}
+            study = study.changed(compensators=(*study.scenario.compensators, site))
+        become(compensator_name(arguments.bus), study.plan.services, arguments)
+    config = read_config(arguments, CompensatorConfig, "--bus")
+    run_service(Compensator(config, new_instance()), arguments)

@@ -1,0 +1,57 @@
+"""Run the testbed in real time, each service as a process."""
+
+import argparse
+from pathlib import Path
+
+from varmesh.address import BrokerAddress
+from varmesh.errors import InputError
+from varmesh.mqtt import check_reachable
+from varmesh.names import BROKER
+from varmesh.runtime import run_async, stop_signals
+from varmesh.study import Study
+from varmesh_testbed.experiment import conclude
+from varmesh_testbed.launcher import Launcher
+from varmesh_testbed.options import add_run_options, load_study
+from varmesh_testbed.recorder import Recorder, claim_folder
+from varmesh_testbed.terminal import Progress
+
+_OWN_BROKERS = ("auto", "mosquitto", "embedded")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_run_options(parser, "the scenario's, or until Ctrl-C")
+    parser.add_argument(
+        "--broker",
+        default="auto",
+        metavar="URL",
+        help="mqtt://HOST:PORT of an existing broker, or the one to start: mosquitto, embedded, "
+        "or auto (the default: Mosquitto if it is on PATH)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    study = load_study(arguments)
+    broker = arguments.broker
+    if broker not in _OWN_BROKERS:
+        broker = BrokerAddress.parse(broker)
+        for fault in study.scenario.faults:
+            if fault.target == BROKER and fault.kind in ("kill", "pause"):
+                raise InputError(
+                    f"{study.source.name}: cannot {fault.kind} a broker that this command did not "
+                    "start; leave out --broker, or use a partition"
+                )
+        run_async(check_reachable(broker))
+    return run_async(_run(study, broker, claim_folder(arguments.out), arguments.json))
+
+
+async def _run(study: Study, broker: BrokerAddress | str, folder: Path, as_json: bool) -> int:
+    # The handlers stay until the summary is out, so that a second Ctrl-C cannot lose it.
+    with stop_signals() as stop:
+        with Recorder(folder, study, "up") as recorder, Progress(study, 1, live=True) as progress:
+            progress.say(f"Recording in {folder}")
+            launcher = Launcher(study, folder, stop, progress.say)
+            if not await launcher.run(broker, [recorder, progress], study.scenario.duration_s):
+                progress.say("Stopped before the run began")
+                return 1
+        conclude(folder, study, as_json=as_json)
+    return 0

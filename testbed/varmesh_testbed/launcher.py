@@ -1,0 +1,143 @@
+"""Runs a study in real time: a broker, the emulator and each service as a process."""
+
+import asyncio
+import itertools
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from varmesh.address import BrokerAddress
+from varmesh.errors import VarmeshError
+from varmesh.faults import Fault
+from varmesh.messages import FaultCommand
+from varmesh.mqtt import check_reachable
+from varmesh.names import BROKER, EMULATOR, role_of
+from varmesh.runtime import Driver, clock, running
+from varmesh.study import SCENARIO_FILE, Study
+from varmesh_testbed.brokers import broker_command, free_port
+from varmesh_testbed.monitor import Listener, Monitor
+from varmesh_testbed.options import VARMESH
+from varmesh_testbed.outages import Outages
+from varmesh_testbed.processes import Processes
+from varmesh_testbed.registry import advertised
+
+_POLL_S = 0.05
+_START_TIMEOUT_S = 60.0
+
+
+class Stopped(Exception):
+    """The user asked for the end."""
+
+
+class Launcher:
+    def __init__(
+        self, study: Study, folder: Path, stop: asyncio.Event, say: Callable[[str], None]
+    ) -> None:
+        """`folder` is the run's, and already holds the study's files."""
+        self._study, self._folder, self._stop, self._say = study, folder, stop, say
+        self._processes = Processes(folder / "logs")
+        self._on_killed: Callable[[str], None] | None = None
+
+    async def run(
+        self, broker: BrokerAddress | str, listeners: Sequence[Listener], duration_s: float | None
+    ) -> bool:
+        """`broker` is an address, or the kind to start. False if stopped before the run began."""
+        with tempfile.TemporaryDirectory(prefix="varmesh-") as scratch:
+            try:
+                own_broker = isinstance(broker, str)
+                if isinstance(broker, str):
+                    broker = await self._start_broker(broker, Path(scratch))
+                self._write_commands(broker, Path(scratch))
+                late = self._study.plan.join_at_s
+                outages = Outages(self._processes, self._processes.commands, late)
+                monitor = Monitor(self._study, [*listeners, outages], own_broker=own_broker)
+                driver = Driver(monitor, broker)
+                async with running(driver.run()):
+                    await self._start_services(monitor, driver, broker, own_broker)
+                    with advertised(broker):
+                        await self._follow(monitor, driver, duration_s)
+            except Stopped:
+                return self._on_killed is not None
+            finally:
+                self._processes.stop_all()
+        return True
+
+    async def _start_broker(self, kind: str, scratch: Path) -> BrokerAddress:
+        broker = BrokerAddress("127.0.0.1", free_port())
+        name, self._processes.commands[BROKER] = broker_command(kind, broker.port, scratch)
+        self._processes.start(BROKER)
+        deadline = clock() + _START_TIMEOUT_S
+        while True:
+            await self._pause()
+            try:
+                await check_reachable(broker)
+            except VarmeshError:
+                if clock() > deadline:
+                    raise
+            else:
+                self._say(f"Started {name} at {broker}")
+                return broker
+
+    def _write_commands(self, broker: BrokerAddress, scratch: Path) -> None:
+        commands, connect = self._processes.commands, ["--broker", str(broker)]
+        scenario = (self._folder / SCENARIO_FILE).resolve()
+        commands[EMULATOR] = [*VARMESH, EMULATOR, str(scenario), *connect]
+        for number, (service, config) in enumerate(self._study.plan.services.items()):
+            path = scratch / f"{number}.json"
+            path.write_text(config.model_dump_json(), encoding="utf-8")
+            commands[service] = [*VARMESH, role_of(service), "--config", str(path), *connect]
+
+    async def _start_services(
+        self, monitor: Monitor, driver: Driver, broker: BrokerAddress, own_broker: bool
+    ) -> None:
+        await self._wait_for(lambda: [] if driver.connection.connected.is_set() else [BROKER])
+        if not own_broker:
+            quiet_at = clock() + 1.2 * self._study.scenario.timing.heartbeat_s
+            while clock() < quiet_at:
+                await self._pause()
+            if EMULATOR in monitor.statuses:
+                remedy = f"give this one a prefix of its own, as in {broker}/second"
+                raise VarmeshError(f"another testbed is running at {broker}; {remedy}")
+        plan = self._study.plan
+        services = [service for service in plan.services if service not in plan.join_at_s]
+        self._say(f"Starting {len(services)} services and the emulator")
+        for service in services:
+            self._processes.start(service)
+        await self._wait_for(lambda: [s for s in services if s not in monitor.statuses])
+        # Any order works. This one starts control with the run's clock, as in a simulation.
+        self._processes.start(EMULATOR)
+        await self._wait_for(lambda: [] if monitor.latest else [EMULATOR])
+
+    async def _follow(self, monitor: Monitor, driver: Driver, duration_s: float | None) -> None:
+        numbers = itertools.count(1)
+
+        def record_kill(service: str) -> None:
+            fault = Fault(kind="kill", target=service, for_s=1 if service == BROKER else None)
+            driver.deliver(FaultCommand(id=f"signal{next(numbers)}", inject=(fault,)))
+
+        self._on_killed = record_kill
+        assert monitor.started_at is not None
+        while duration_s is None or clock() < monitor.started_at + duration_s:
+            await self._pause()
+
+    async def _wait_for(self, missing: Callable[[], list[str]]) -> None:
+        """Gives up when a minute passes without any of them arriving."""
+        count, deadline = -1, 0.0
+        while names := missing():
+            if len(names) != count:
+                count, deadline = len(names), clock() + _START_TIMEOUT_S
+            if clock() > deadline:
+                silent = ", ".join(names[:10])
+                raise VarmeshError(f"no word from {silent} in {_START_TIMEOUT_S:g} s")
+            await self._pause()
+
+    async def _pause(self) -> None:
+        await asyncio.sleep(_POLL_S)
+        if self._stop.is_set():
+            raise Stopped
+        for service, status in self._processes.ended():
+            if status > 0 or self._on_killed is None:
+                last_words = self._processes.last_words(service)
+                raise VarmeshError(f"{service} ended with status {status}; {last_words}")
+            # Someone signalled it by hand, which is a fault like any other.
+            self._on_killed(service)

@@ -1,0 +1,191 @@
+"""The run's observer. It keeps the run's clock and fault schedule, and takes no part in control.
+
+The clock starts with the emulator's first state.
+"""
+
+import collections
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from varmesh import topics
+from varmesh.faults import SERVICE_KINDS, Fault
+from varmesh.messages import ActiveFault, Board, FaultCommand, Message, State, Status
+from varmesh.names import BROKER, MONITOR
+from varmesh.node import Node
+from varmesh.study import Study
+
+_BOARD_EVERY_S = 1.0
+_MAX_FAULTS = 10_000
+
+Event = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A state of the plant, with totals that carry on across restarts."""
+
+    time_s: float
+    state: State
+    energy_lost_wh: float
+    rounds: int
+
+
+class Listener:
+    """Hears what the monitor sees. Each method does nothing unless overridden."""
+
+    def on_sample(self, sample: Sample) -> None:
+        pass
+
+    def on_event(self, event: Event) -> None:
+        """`event` is a line of the run's `events.jsonl`."""
+
+
+@dataclass
+class _Entry:
+    id: str
+    fault: Fault
+    start_s: float
+    end_s: float
+    active: bool = False
+
+
+class Monitor(Node):
+    def __init__(
+        self,
+        study: Study,
+        listeners: Sequence[Listener],
+        *,
+        containers: bool = False,
+        own_broker: bool = True,
+    ) -> None:
+        super().__init__(MONITOR)
+        self.subscriptions = frozenset({topics.STATE, topics.ALL_STATUSES, topics.FAULT_COMMAND})
+        self._study = study
+        self._listeners = listeners
+        self._containers, self._own_broker = containers, own_broker
+        self.started_at: float | None = None
+        self.statuses: dict[str, Status] = {}
+        self.latest: Sample | None = None
+        self._rounds = 0
+        self._answers: collections.OrderedDict[str, str] = collections.OrderedDict()
+        self._joins = dict(study.plan.join_at_s)
+        faults = study.scenario.faults
+        if containers and any(fault.kind in SERVICE_KINDS for fault in faults):
+            self.log.warning("the scenario's faults wait for `varmesh fault play` on the host")
+            faults = ()
+        self._entries = [_entry(str(n), fault, 0.0) for n, fault in enumerate(faults, start=1)]
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if type(message) is State:
+            self._sample(message, now)
+        elif type(message) is Status:
+            self._note(message, now)
+        elif type(message) is FaultCommand:
+            self.wake_at = now
+            if message.id not in self._answers and self.started_at is not None:
+                self._answers[message.id] = self._obey(message, now - self.started_at)
+                if len(self._answers) > 16:
+                    self._answers.popitem(last=False)
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        self.wake_at = now + _BOARD_EVERY_S
+        if self.started_at is None:
+            return [Board(run_time_s=None, containers=self._containers)]
+        time_s = now - self.started_at
+        due_s = time_s + 1e-6
+        for entry in self._entries:
+            if not entry.active and entry.start_s <= due_s:
+                entry.active = True
+                fault = entry.fault.model_dump(exclude_none=True)
+                self._emit(now, "fault-start", id=entry.id, fault=fault)
+        for entry in self._entries:
+            if entry.active and entry.end_s <= due_s:
+                self._emit(now, "fault-end", id=entry.id)
+        self._entries = [entry for entry in self._entries if entry.end_s > due_s]
+        for service in [service for service, at_s in self._joins.items() if at_s <= due_s]:
+            del self._joins[service]
+            self._emit(now, "join", service=service)
+        changes = (entry.end_s if entry.active else entry.start_s for entry in self._entries)
+        next_s = min([math.inf, *changes, *self._joins.values()])
+        self.wake_at = min(self.wake_at, self.started_at + next_s)
+        active = tuple(
+            ActiveFault(
+                id=entry.id,
+                fault=entry.fault,
+                remaining_s=None if entry.end_s == math.inf else entry.end_s - time_s,
+            )
+            for entry in self._entries
+            if entry.active
+        )
+        answers = dict(self._answers)
+        return [
+            Board(run_time_s=time_s, faults=active, containers=self._containers, answers=answers)
+        ]
+
+    def _obey(self, command: FaultCommand, time_s: float) -> str:
+        """Returns the reason for refusing it, or nothing."""
+        if len(self._entries) + len(command.inject) > _MAX_FAULTS:
+            return f"at most {_MAX_FAULTS} faults can be pending"
+        for fault in command.inject:
+            if problem := self._study.fault_problem(fault, also=self.statuses) or self._beyond(
+                fault
+            ):
+                return problem
+        for entry in self._entries:
+            if entry.id in command.clear:
+                entry.end_s = time_s
+        for number, fault in enumerate(command.inject, start=1):
+            self._entries.append(_entry(f"{command.id}.{number}", fault, time_s))
+        return ""
+
+    def _beyond(self, fault: Fault) -> str | None:
+        """Why the launcher could not carry a live fault out, or undo it."""
+        if fault.kind not in ("kill", "pause"):
+            return None
+        if fault.target == BROKER and not self._own_broker:
+            return "this testbed did not start its broker, so it cannot stop it; use partition"
+        if fault.target == BROKER and fault.for_s is None and not self._containers:
+            return "give this fault a duration: without a broker, nothing could clear it"
+        if self._study.fault_problem(fault):
+            return f"{fault.target} was started by hand, so stop it by hand; or use partition"
+        return None
+
+    def _sample(self, state: State, now: float) -> None:
+        if self.started_at is None:
+            self.started_at, self.wake_at = now - state.run_time_s, now
+        time_s, energy_wh = now - self.started_at, 0.0
+        if last := self.latest:
+            step_wh = state.energy_lost_wh - last.state.energy_lost_wh
+            if step_wh < 0:  # The emulator restarted: bridge the gap at the last known losses.
+                step_wh = (last.state.losses_w or 0) * (time_s - last.time_s) / 3600
+            energy_wh = last.energy_lost_wh + step_wh
+        self.latest = Sample(time_s, state, energy_wh, self._rounds)
+        for listener in self._listeners:
+            listener.on_sample(self.latest)
+
+    def _note(self, status: Status, now: float) -> None:
+        last = self.statuses.get(status.service)
+        self.statuses[status.service] = status
+        if last and last.instance == status.instance:
+            self._rounds += max(0, status.rounds - last.rounds)
+            if (last.condition, last.leads) == (status.condition, status.leads):
+                return
+        else:
+            self._rounds += status.rounds
+            # A service that has just started must not miss a second of the faults in force.
+            self.wake_at = min(self.wake_at, now + 0.02)
+        fields = {"service", "instance", "ready", "condition", "q_max_kvar", "leads"}
+        self._emit(now, "status", **status.model_dump(mode="json", include=fields))
+
+    def _emit(self, now: float, name: str, **fields: object) -> None:
+        time_s = 0.0 if self.started_at is None else round(now - self.started_at, 4)
+        for listener in self._listeners:
+            listener.on_event({"time_s": time_s, "event": name, **fields})
+
+
+def _entry(id_: str, fault: Fault, origin_s: float) -> _Entry:
+    start_s = origin_s + fault.at_s
+    return _Entry(id_, fault, start_s, start_s + (fault.for_s or math.inf))

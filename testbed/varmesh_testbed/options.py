@@ -1,0 +1,66 @@
+"""Arguments that several commands share."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from varmesh.study import Study
+
+VARMESH = (sys.executable, "-P", "-m", "varmesh_testbed")
+LOCAL_SCENARIO = Path("varmesh.toml")
+
+
+def add_scenario(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario",
+        nargs="?",
+        metavar="SCENARIO",
+        help=f"a TOML file or ieee37 (default: ./{LOCAL_SCENARIO} if it exists, else ieee37)",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_run_options(parser: argparse.ArgumentParser, default_duration: str) -> None:
+    add_scenario(parser)
+    parser.add_argument(
+        "--duration", type=positive, metavar="SECONDS", help=f"default: {default_duration}"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="default: the scenario's, or 0")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="a new folder to record in (default: in ./runs)"
+    )
+    add_json(parser)
+
+
+def load_study(arguments: argparse.Namespace) -> "Study":
+    # Imported here because compensators share this module and must not load NumPy.
+    from varmesh.study import Study
+
+    path = arguments.scenario
+    if path is None and LOCAL_SCENARIO.is_file():
+        print(f"Using ./{LOCAL_SCENARIO}", file=sys.stderr)
+        path = LOCAL_SCENARIO
+    given = {key: getattr(arguments, key, None) for key in ("seed", "duration")}
+    return Study.load(path or "ieee37", seed=given["seed"], duration_s=given["duration"])
+
+
+def positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+    return value
+
+
+def count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)

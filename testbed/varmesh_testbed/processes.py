@@ -1,0 +1,95 @@
+"""Child processes that end with their launcher, and the real signals behind service faults."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from varmesh.errors import VarmeshError
+from varmesh.names import BROKER, topic_level
+
+_GRACE_S = 3.0
+_PR_SET_PDEATHSIG = 1
+
+
+class Processes:
+    def __init__(self, log_folder: Path) -> None:
+        self._log_folder = log_folder
+        self.commands: dict[str, list[str]] = {}
+        self._running: dict[str, subprocess.Popen[bytes]] = {}
+
+    def start(self, service: str) -> None:
+        self._log_folder.mkdir(exist_ok=True)
+        with self._log_path(service).open("ab") as log:
+            try:
+                self._running[service] = subprocess.Popen(
+                    self.commands[service],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
+                    # Ctrl-C reaches only the launcher, which then stops the rest in order.
+                    start_new_session=True,
+                    preexec_fn=_dying_with_parent(),
+                )
+            except OSError as error:
+                raise VarmeshError(f"cannot start {service}: {error}") from None
+
+    def switch(self, service: str, kind: str, on: bool) -> None:
+        """Partitions need nothing here: each service's link carries them out."""
+        process = self._running.get(service)
+        if kind == "kill" and not on and process is None:
+            self.start(service)
+        elif kind == "kill" and on and process:
+            process.kill()
+            self._running.pop(service).wait()
+        elif kind == "pause" and process:
+            process.send_signal(signal.SIGSTOP if on else signal.SIGCONT)
+
+    def ended(self) -> Iterator[tuple[str, int]]:
+        """Each service that ended without being told to by this launcher, and its status."""
+        for service, process in list(self._running.items()):
+            if (status := process.poll()) is not None:
+                del self._running[service]
+                yield service, status
+
+    def last_words(self, service: str) -> str:
+        path = self._log_path(service)
+        lines = path.read_text(errors="replace").splitlines()[-8:]
+        return "\n".join([f"the end of {path}:", *lines]) if lines else f"{path} is empty"
+
+    def stop_all(self) -> None:
+        """The broker goes last, so that no service logs its loss."""
+        broker = self._running.pop(BROKER, None)
+        _stop(list(self._running.values()))
+        self._running.clear()
+        _stop([broker] if broker else [])
+
+    def _log_path(self, service: str) -> Path:
+        return self._log_folder / f"{topic_level(service).replace(':', '-')[:200]}.log"
+
+
+def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
+    for process in processes:
+        process.terminate()
+        if hasattr(signal, "SIGCONT"):
+            process.send_signal(signal.SIGCONT)
+    deadline = time.monotonic() + _GRACE_S
+    for process in processes:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(max(0, deadline - time.monotonic()))
+        process.kill()
+        process.wait()
+
+
+def _dying_with_parent() -> Callable[[], object] | None:
+    """On Linux the kernel ends a child even if its launcher is killed outright."""
+    if sys.platform != "linux":
+        return None
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))

@@ -1,0 +1,91 @@
+"""What the commands that run one service have in common."""
+
+import argparse
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from varmesh.address import BrokerAddress
+from varmesh.config import CompensatorConfig, SupervisorConfig
+from varmesh.errors import InputError, suggestion
+from varmesh.names import role_of
+from varmesh.node import Node
+from varmesh.runtime import run_async, serve
+from varmesh_testbed.options import VARMESH, add_scenario
+
+CONFIG_VARIABLE = "VARMESH_CONFIG"
+
+Config = TypeVar("Config", CompensatorConfig, SupervisorConfig)
+
+
+def add_connection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--broker",
+        metavar="URL",
+        default=os.environ.get("VARMESH_BROKER", "mqtt://127.0.0.1:1883"),
+        help="default: $VARMESH_BROKER, or mqtt://127.0.0.1:1883",
+    )
+    parser.add_argument(
+        "--health-file",
+        type=Path,
+        metavar="FILE",
+        default=os.environ.get("VARMESH_HEALTH_FILE"),
+        help="touched each second while connected (default: $VARMESH_HEALTH_FILE)",
+    )
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    add_scenario(parser)
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help=f"its JSON (default: ${CONFIG_VARIABLE})"
+    )
+    parser.add_argument(
+        "--print-config", action="store_true", help="print its JSON for another host, and exit"
+    )
+    add_connection(parser)
+
+
+def read_config(arguments: argparse.Namespace, model: type[Config], selector: str) -> Config:
+    where = arguments.config or f"${CONFIG_VARIABLE}"
+    try:
+        text = arguments.config.read_bytes() if arguments.config else os.environ[CONFIG_VARIABLE]
+        return model.model_validate_json(text)
+    except KeyError:
+        raise InputError(f"say which service to run, with {selector} or --config") from None
+    except OSError as error:
+        raise InputError(f"{where}: {error.strerror}") from None
+    except ValidationError as invalid:
+        first = invalid.errors()[0]
+        cause = ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))
+        raise InputError(f"{where}: {cause}; write it anew with --print-config") from None
+
+
+def become(
+    service: str, configs: Mapping[str, BaseModel], arguments: argparse.Namespace
+) -> NoReturn:
+    """Replace this process, which has read the grid, by one that holds only its configuration."""
+    if service not in configs:
+        raise InputError(f"the scenario has no {service}{suggestion(service, configs)}")
+    text = configs[service].model_dump_json()
+    if arguments.print_config:
+        print(text)
+        sys.exit(0)
+    with tempfile.TemporaryFile() as file:
+        file.write(text.encode())
+        file.seek(0)
+        os.set_inheritable(file.fileno(), True)
+        options = ["--config", f"/dev/fd/{file.fileno()}", "--broker", arguments.broker]
+        options += ["--health-file", str(arguments.health_file)] if arguments.health_file else []
+        os.execv(sys.executable, [*VARMESH, role_of(service), *options])
+
+
+def run_service(node: Node, arguments: argparse.Namespace) -> None:
+    broker = BrokerAddress.parse(arguments.broker)
+    logging.getLogger("varmesh").setLevel(logging.INFO)
+    run_async(serve(node, broker, arguments.health_file))

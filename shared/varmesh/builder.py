@@ -14,6 +14,7 @@ from varmesh.topology import component_labels
 
 MAX_BUSES = 250_000
 MAX_NAME_LENGTH = 100
+STAR_POINT = "star-point-"  # begins the name of the bus inside a three-winding transformer
 # Far beyond any real grid, and small enough that no product of values overflows.
 _LARGEST_PU = 1e12
 _LARGEST_EXPONENT = 20

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from varmesh.errors import InputError
-from varmesh.grid import Complexes, Demand, Floats, Grid, sum_by_bus
+from varmesh.grid import BASE_KVA, Complexes, Demand, Floats, Grid, sum_by_bus
 from varmesh.matrices import flags, grounded, laplacian, shunt_admittances
 from varmesh.topology import no_load_ratios, spanning_forest
 
@@ -61,10 +61,13 @@ class Equations:
         self._loads = _layered_loads(grid)
 
     def injections(self, demand: Demand) -> Injections:
-        load = self._factors("load_scale", demand.load_scale)
-        generation = self._factors("generation_scale", demand.generation_scale)
+        load = self._per_bus(demand, "load_scale")
+        generation = self._generation * self._per_bus(demand, "generation_scale")
+        added = self._per_bus(demand, "added_generation_kw") - self._per_bus(
+            demand, "added_load_kva"
+        )
         return Injections(
-            self._generation * generation - self._loads.constant * load,
+            generation - self._loads.constant * load + added / BASE_KVA,
             [(-power * load, exponent) for power, exponent in self._loads.layers],
         )
 
@@ -143,10 +146,11 @@ class Equations:
         power[self.held] += 1j * held_q
         return power
 
-    def _factors(self, name: str, scale: float | Floats) -> Floats:
-        if np.shape(scale) not in ((), self.is_source.shape) or not np.isfinite(scale).all():
+    def _per_bus(self, demand: Demand, name: str) -> Complexes:
+        value = getattr(demand, name)
+        if np.shape(value) not in ((), self.is_source.shape) or not np.isfinite(value).all():
             raise InputError(f"{name} must be a finite number, or one for each bus")
-        return np.where(self.is_source, 0.0, scale)
+        return np.where(self.is_source, 0.0, value)
 
 
 def _layered_loads(grid: Grid) -> Injections:

@@ -73,10 +73,15 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Factors on the grid's loads and generation: one number, or an array in bus order."""
+    """Factors on the grid's loads and generation, and constant powers on top of them.
+
+    Each is one number, or an array in bus order.
+    """
 
     load_scale: float | Floats = 1.0
     generation_scale: float | Floats = 1.0
+    added_load_kva: complex | Complexes = 0.0
+    added_generation_kw: float | Floats = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,10 +123,12 @@ class Grid:
 
     def generation_kw(self, bus: str, demand: Demand | None = None) -> float:
         """The active power generated at a bus."""
-        position = self.index(bus)
-        scale = 1.0 if demand is None else demand.generation_scale
-        factor = scale[position] if isinstance(scale, np.ndarray) else scale
-        return float(self._generation_kw[position] * factor)
+        position, demand = self.index(bus), demand or Demand()
+        scale, added_kw = (
+            value[position] if isinstance(value, np.ndarray) else value
+            for value in (demand.generation_scale, demand.added_generation_kw)
+        )
+        return float(self._generation_kw[position] * scale + added_kw)
 
     @cached_property
     def held_vm_pu(self) -> Floats:

@@ -64,3 +64,14 @@ def flags(count: int, raised: Indices) -> Flags:
     mask = np.zeros(count, dtype=bool)
     mask[raised] = True
     return mask
+
+
+def stiff_buses(grid: Grid) -> Flags:
+    """Where a source or generator holds the voltage, and so absorbs any reactive injection."""
+    return flags(len(grid.buses), grid.sources.bus) | ~np.isnan(grid.held_vm_pu)
+
+
+def loss_resistances(grid: Grid) -> Floats:
+    """The branches' resistances, raised where one near zero would make a Laplacian singular."""
+    impedance = grid.branches.impedance_pu
+    return np.maximum(impedance.real, 0.01 * np.abs(impedance))

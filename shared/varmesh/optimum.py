@@ -9,7 +9,15 @@ from scipy import optimize
 
 from varmesh.errors import InputError, NoSolutionError
 from varmesh.grid import BASE_KVA, BASE_W, Demand, Floats, Grid, Indices
-from varmesh.matrices import Factors, factorise, flags, grounded, laplacian
+from varmesh.matrices import (
+    Factors,
+    factorise,
+    flags,
+    grounded,
+    laplacian,
+    loss_resistances,
+    stiff_buses,
+)
 from varmesh.powerflow import PowerFlow, Solution
 
 _RELATIVE_TOLERANCE = 1e-10
@@ -66,7 +74,7 @@ class _Problem:
 
     def __init__(self, grid: Grid, q_max_kvar: Mapping[str, float], demand: Demand | None) -> None:
         count, branches = len(grid.buses), grid.branches
-        self._stiff = flags(count, grid.sources.bus) | ~np.isnan(grid.held_vm_pu)
+        self._stiff = stiff_buses(grid)
         seen: dict[int, str] = {}
         for bus, limit in q_max_kvar.items():
             if not limit >= 0:
@@ -76,9 +84,7 @@ class _Problem:
         self.buses = np.array([bus for bus in seen if not self._stiff[bus]], dtype=np.intp)
         self.names = [seen[bus] for bus in self.buses]
         self.limit_kvar = np.array([q_max_kvar[bus] for bus in self.names], dtype=float)
-        # A branch without resistance would make the model singular.
-        resistance = np.maximum(branches.impedance_pu.real, 0.01 * np.abs(branches.impedance_pu))
-        conductance = BASE_KVA**2 / (2 * BASE_W * resistance)
+        conductance = BASE_KVA**2 / (2 * BASE_W * loss_resistances(grid))
         self._laplacian = laplacian(count, branches.from_bus, branches.to_bus, conductance)
         self._flow, self._demand = PowerFlow(grid, tolerance_pu=1e-12), demand
         self._solved: tuple[bytes, Solution] | None = None

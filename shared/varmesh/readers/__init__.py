@@ -1,36 +1,102 @@
-"""Opens a grid, whatever its format."""
+"""Opens a grid, whatever its format. Only `load_grid` and `from_pandapower` are public."""
 
-import csv
+import json
+import logging
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
-from varmesh.builder import GridBuilder
-from varmesh.errors import InputError
-from varmesh.grid import BASE_KVA, Grid
-from varmesh.gridfile import parse_grid
+from varmesh.errors import InputError, suggestion
+from varmesh.grid import Grid
+from varmesh.gridfile import FORMAT, parse_grid
+from varmesh.readers import matpower, simbench_grids, tables
+from varmesh.readers.files import read_text
+from varmesh.readers.pandapower_net import read_net
+from varmesh.readers.pandapower_tables import Net, net_from_json
+from varmesh.readers.sheets import WORKBOOK_SUFFIXES
 
-__all__ = ["load_grid"]
+__all__ = ["from_pandapower", "load_grid"]
 
 _IEEE37 = Path(__file__).parents[1] / "data" / "ieee37"
+_ADVICE = {
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"),
+        "a pickle can run code, so varmesh does not open it; save the net with pandapower.to_json",
+    ),
+    **dict.fromkeys((".xls", ".ods"), "save the workbook as .xlsx"),
+}
+
+log = logging.getLogger(__name__)
 
 
 def load_grid(source: str | Path) -> Grid:
-    """The built-in "ieee37", or the grid in a file."""
-    if str(source) == "ieee37":
-        return _ieee37()
+    """The built-in "ieee37", a SimBench code, or the grid in a file or folder."""
+    path = _IEEE37 if str(source) == "ieee37" else Path(source)
     try:
-        return parse_grid(Path(source).read_text(encoding="utf-8"), str(source))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{source}: cannot read the grid: {error}") from None
+        grid = _read(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    return _noting_isolated(grid)
 
 
-def _ieee37() -> Grid:
-    builder, nominal_kv = GridBuilder("ieee37"), 4.8
-    for row in csv.DictReader((_IEEE37 / "buses.csv").read_text().splitlines()):
-        builder.bus("ieee37", row["bus"], nominal_kv, float(row["x"]), float(row["y"]))
-        power_kva = complex(float(row["p_load_kw"]), float(row["q_load_kvar"]))
-        builder.load("ieee37", row["bus"], power_kva / BASE_KVA, float(row["load_exponent"]))
-    for row in csv.DictReader((_IEEE37 / "lines.csv").read_text().splitlines()):
-        impedance_ohm = complex(float(row["r_ohm"]), float(row["x_ohm"]))
-        builder.branch("ieee37", row["from_bus"], row["to_bus"], impedance_ohm / nominal_kv**2)
-    builder.source("ieee37", "799")
-    return builder.build()
+def from_pandapower(net: Mapping[str, Any], name: str | None = None) -> Grid:
+    """The grid of a pandapower net in memory, which is left unchanged."""
+    if not isinstance(net, Mapping) or "bus" not in net:
+        raise InputError(f"a pandapower net is needed, not a {type(net).__name__}")
+    name = name or str(net.get("name") or "pandapower net")
+    return _noting_isolated(read_net(Net(name, net), name))
+
+
+def _read(path: Path) -> Grid:
+    if not path.exists():
+        if simbench_grids.CODE.fullmatch(path.name):
+            return read_net(Net(path.name, simbench_grids.net_by_code(path.name)), path.name)
+        beside = [other.name for other in path.parent.glob("*")] if path.parent.is_dir() else []
+        hint = suggestion(path.name, ["ieee37", *beside])
+        raise InputError(f"{path}: no such grid file or folder{hint}")
+    if (path / "Node.csv").is_file():
+        return read_net(Net(str(path), simbench_grids.net_in_folder(path)), path.resolve().name)
+    if path.is_dir():
+        return tables.read_folder(path)
+    if path.name.casefold() in ("buses.csv", "lines.csv"):
+        return tables.read_folder(path.parent)
+    readers: dict[str, Callable[[Path], Grid]] = {
+        ".m": matpower.read_script,
+        ".mat": matpower.read_binary,
+        ".json": _read_json,
+        **dict.fromkeys(WORKBOOK_SUFFIXES, tables.read_book),
+    }
+    if (suffix := path.suffix.casefold()) not in readers:
+        formats = (
+            "not a grid format that varmesh reads: give a MATPOWER .m or .mat file, a pandapower "
+            ".json file, an .xlsx workbook, or a folder with buses.csv and lines.csv"
+        )
+        raise InputError(f"{path}: {_ADVICE.get(suffix, formats)}")
+    return readers[suffix](path)
+
+
+def _read_json(path: Path) -> Grid:
+    text = read_text(path)
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path}: the JSON is nested too deeply or has a huge number") from None
+    if isinstance(document, dict) and document.get("format") == FORMAT:
+        return parse_grid(text, str(path))
+    if net := net_from_json(str(path), document):
+        return read_net(net, path.stem)
+    raise InputError(f"{path}: neither a pandapower net nor a varmesh grid file")
+
+
+def _noting_isolated(grid: Grid) -> Grid:
+    if grid.isolated:
+        log.warning(
+            "%s: left out as switched off or without a path to a source: %s %s%s",
+            grid.name,
+            "bus" if len(grid.isolated) == 1 else f"{len(grid.isolated)} buses,",
+            ", ".join(grid.isolated[:8]),
+            ", …" if len(grid.isolated) > 8 else "",
+        )
+    return grid

@@ -1,0 +1,72 @@
+"""The one place where users' files are opened and decoded."""
+
+import codecs
+import logging
+import re
+from pathlib import Path
+
+from varmesh.errors import InputError
+
+MAX_FILE_BYTES = 128 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_FENCE = re.compile(r"\A\s*?```\w*[ \t]*(?=\n)")
+
+log = logging.getLogger(__name__)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if not path.is_file():  # a pipe or a device could block for ever
+            raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+        check_size(str(path), path.stat().st_size)
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{str(path)!r}: not a valid path: {error}") from None
+    if not content.strip():
+        raise InputError(f"{path}: the file is empty")
+    return content
+
+
+def check_size(place: str, size_bytes: int) -> None:
+    if size_bytes > MAX_FILE_BYTES:
+        raise InputError(f"{place}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+
+
+def read_text(path: Path, *, names_matter: bool = True) -> str:
+    """The file's text with "\\n" line ends, whichever way it was saved.
+
+    No file says which legacy code page it is in. Numbers read the same in all of them, so
+    Windows-1252 is taken, with a warning if `names_matter`.
+    """
+    content = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and 0 in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{path}: damaged at byte {error.start}: not {encoding}") from None
+        text = content.decode("cp1252", errors="replace")
+        if names_matter and "\0" not in text:
+            log.warning(
+                "%s, line %d: not UTF-8, and the file does not say its code page; read as "
+                "Windows-1252. If names look wrong, save it as UTF-8",
+                path,
+                len(content[: error.start + 1].splitlines()),
+            )
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if fence := _CODE_FENCE.match(text):  # pasted from a chat or a README
+        text = "\n" * fence[0].count("\n") + text[fence.end() :].rstrip().removesuffix("```")
+    return text

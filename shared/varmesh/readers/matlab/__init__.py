@@ -1,0 +1,1 @@
+"""Reads the data in MATLAB scripts and .mat files, without running anything."""

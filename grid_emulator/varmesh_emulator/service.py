@@ -118,7 +118,8 @@ class Emulator(Node):
 
     def _frame(self, run_time_s: float, now: float) -> list[Message]:
         if self.solution:
-            self._energy_lost_wh += self.solution.losses_w * (now - self._framed_at) / 3600
+            hours = (now - self._framed_at) * self._study.time_scale / 3600
+            self._energy_lost_wh += self.solution.losses_w * hours
         self._framed_at = now
         q_kvar = {}
         for bus, station in self._stations.items():

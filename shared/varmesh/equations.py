@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError
-from varmesh.grid import BASE_KVA, Complexes, Demand, Floats, Grid, sum_by_bus
+from varmesh.grid import Complexes, Demand, Floats, Grid, sum_by_bus
 from varmesh.matrices import flags, grounded, laplacian, shunt_admittances
 from varmesh.topology import no_load_ratios, spanning_forest
 

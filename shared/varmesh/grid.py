@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError, suggestion
 
 Floats = NDArray[np.float64]
@@ -18,8 +19,7 @@ Complexes = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-BASE_KVA = 1e3
-BASE_W = 1e6
+BASE_W = 1e3 * BASE_KVA
 
 
 @dataclass(frozen=True, eq=False)

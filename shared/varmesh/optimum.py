@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError, NoSolutionError
-from varmesh.grid import BASE_KVA, BASE_W, Demand, Floats, Grid, Indices
+from varmesh.grid import BASE_W, Demand, Floats, Grid, Indices
 from varmesh.matrices import (
     Factors,
     factorise,

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from varmesh.circuits import BASE_KVA
 from varmesh.equations import Equations, Injections
 from varmesh.errors import InputError, NoSolutionError
-from varmesh.grid import BASE_KVA, BASE_W, Complexes, Demand, Floats, Grid, Indices
+from varmesh.grid import BASE_W, Complexes, Demand, Floats, Grid, Indices
 from varmesh.matrices import factorise
 
 __all__ = ["Demand", "PowerFlow", "Solution"]

@@ -5,14 +5,15 @@ import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
+from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError
-from varmesh.grid import BASE_KVA, Demand, Floats, Grid, sum_by_bus
+from varmesh.files import read_text
+from varmesh.grid import Demand, Floats, Grid, sum_by_bus
 from varmesh.readers.profile_table import FACTORS, POWERS, read_profile_table
+from varmesh.scenario import ProfileSettings
 
 _FORMAT, _VERSION = "varmesh-profile", 1
 _LARGEST_FACTOR, _LARGEST_KW = 1e3, 1e9
@@ -20,31 +21,11 @@ _LARGEST_FACTOR, _LARGEST_KW = 1e3, 1e9
 log = logging.getLogger(__name__)
 
 
-class Playback(BaseModel):
-    """How a profile's rows are spread over a run."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    time_scale: float = Field(
-        default=1.0, ge=1e-6, le=1e9, description="Seconds of the profile in a second of the run"
-    )
-    interpolation: Literal["linear", "hold"] = "linear"
-    repeat: bool = Field(default=False, description="Start again at the end, or keep the last row")
-
-
-class ProfileSettings(Playback):
-    """The `[profile]` table of a scenario."""
-
-    file: str = Field(min_length=1, description="CSV or .xlsx, relative to the scenario")
-    date_order: Literal["day-first", "month-first"] | None = None
-    columns: dict[str, str] = Field(default={}, description="What the file's own headings mean")
-
-
 class Profile:
     """A demand for each moment of a run. `columns` are named like "load" or "load_kw:701"."""
 
     def __init__(
-        self, grid: Grid, seconds: Floats, columns: Mapping[str, Floats], playback: Playback
+        self, grid: Grid, seconds: Floats, columns: Mapping[str, Floats], playback: ProfileSettings
     ) -> None:
         self._seconds, self._columns, self._playback = seconds, columns, playback
         self._values = np.column_stack(list(columns.values()))
@@ -138,10 +119,13 @@ class Profile:
             )
 
 
-def load_profile(settings: ProfileSettings, base_dir: Path, grid: Grid) -> Profile:
-    """Reads the profile's file, which is relative to `base_dir`, and checks it against the grid."""
-    path = base_dir / settings.file
-    seconds, columns = read_profile_table(path, settings.columns, settings.date_order)
+def load_profile(settings: ProfileSettings, grid: Grid) -> Profile:
+    """Reads the profile's file and checks it against the grid."""
+    path = Path(settings.file)
+    if path.suffix.casefold() == ".json":
+        seconds, columns = _read_dump(path)
+    else:
+        seconds, columns = read_profile_table(path, settings.columns, settings.date_order)
     if len(seconds) < 2:
         raise InputError(f"{path}: a profile needs at least two rows")
     if "generation" in columns and not grid.generators.power_pu.any():
@@ -151,37 +135,39 @@ def load_profile(settings: ProfileSettings, base_dir: Path, grid: Grid) -> Profi
             path,
             grid.name,
         )
-    playback = Playback(**settings.model_dump(include=set(Playback.model_fields)))
     try:
-        return Profile(grid, seconds, columns, playback)
+        return Profile(grid, seconds, columns, settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def dump_profile(profile: Profile) -> str:
-    """The profile as JSON text, from which `parse_profile` gives the very same demands."""
+    """The profile's table as JSON text, from which `load_profile` gives the very same demands."""
     document = {
         "format": _FORMAT,
         "version": _VERSION,
-        "playback": profile._playback.model_dump(),
         "seconds": profile._seconds.tolist(),
         "columns": {name: values.tolist() for name, values in profile._columns.items()},
     }
     return json.dumps(document, separators=(",", ":")) + "\n"
 
 
-def parse_profile(text: str, grid: Grid) -> Profile:
-    """Reads what `dump_profile` wrote."""
+def _read_dump(path: Path) -> tuple[Floats, dict[str, Floats]]:
     try:
-        document = json.loads(text)
+        document = json.loads(read_text(path))
         if (document["format"], document["version"]) != (_FORMAT, _VERSION):
             raise ValueError(f"this varmesh reads {_FORMAT} version {_VERSION}")
         seconds = np.array(document["seconds"], dtype=float)
         columns = {name: np.array(v, dtype=float) for name, v in document["columns"].items()}
-        if seconds.ndim != 1 or seconds[0] != 0 or not 0 < np.diff(seconds).min() < math.inf:
+        steps_s = np.diff(seconds)
+        if seconds.ndim != 1 or seconds[0] != 0 or not 0 < steps_s.min() <= seconds[-1] < math.inf:
             raise ValueError("its times do not rise from zero")
-        if any(values.shape != seconds.shape for values in columns.values()):
-            raise ValueError("its columns differ in length")
-        return Profile(grid, seconds, columns, Playback.model_validate(document["playback"]))
+        if {values.shape for values in columns.values()} != {seconds.shape}:
+            raise ValueError("it needs one or more columns, with a value for each time")
+        if unknown := {name.partition(":")[0] for name in columns} - {*FACTORS, *POWERS}:
+            raise ValueError(f"unknown column {min(unknown)!r}")
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-        raise InputError(f"not a valid varmesh profile: {error}") from None
+        raise InputError(f"{path}: not a valid varmesh profile: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: the JSON is nested too deeply") from None
+    return seconds, columns

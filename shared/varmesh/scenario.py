@@ -35,6 +35,17 @@ class Plant(Settings):
     frequency_hz: Annotated[float, Field(ge=10, le=1000)] = 60.0
 
 
+class ProfileSettings(Settings):
+    file: Annotated[str, Field(min_length=1)]
+    time_scale: Annotated[float, Field(ge=1e-6, le=1e9)] = 1.0
+    """Seconds of the profile in a second of the run."""
+    interpolation: Literal["linear", "hold"] = "linear"
+    repeat: bool = False
+    date_order: Literal["day-first", "month-first"] | None = None
+    columns: dict[str, str] = Field(default={})
+    """What the file's own headings mean."""
+
+
 class Scenario(Settings):
     version: Literal[1] = 1
     grid: Annotated[str, Field(min_length=1)] = BUILT_IN
@@ -43,6 +54,7 @@ class Scenario(Settings):
     control: Control = Control()
     timing: Timing = Timing()
     plant: Plant = Plant()
+    profile: ProfileSettings | None = None
     compensators: tuple[Site, ...] = ()
     faults: tuple[Fault, ...] = ()
 

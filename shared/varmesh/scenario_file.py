@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from varmesh.errors import InputError, suggestion
+from varmesh.files import decode
 from varmesh.scenario import Scenario
 
 MAX_BYTES = 4 << 20
@@ -60,7 +61,7 @@ def read_scenario(path: Path) -> tuple[Scenario, Source]:
         raise InputError(f"{path}: cannot read the scenario: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: a scenario may have at most {MAX_BYTES >> 20} MiB")
-    source = Source(str(path), _decode(raw))
+    source = Source(str(path), decode(raw, path))
     try:
         document = tomllib.loads(source.text)
     except (ValueError, RecursionError) as error:
@@ -88,20 +89,6 @@ def parse_scenario(document: dict[str, Any], source: Source) -> Scenario:
 def dump_scenario(scenario: Scenario) -> str:
     """Every setting, defaults included, so that later defaults cannot change its meaning."""
     return tomli_w.dumps(scenario.model_dump(mode="json", exclude_none=True))
-
-
-def _decode(raw: bytes) -> str:
-    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def _with_bus_names_as_text(value: Any, key: str = "") -> Any:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from varmesh.builder import STAR_POINT
-from varmesh.grid import BASE_KVA, Flags, Floats, Grid
+from varmesh.circuits import BASE_KVA
+from varmesh.grid import Flags, Floats, Grid
 from varmesh.matrices import Matrix, factorise, grounded, laplacian, loss_resistances, stiff_buses
 from varmesh.powerflow import PowerFlow
 from varmesh.topology import spanning_forest

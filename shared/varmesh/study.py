@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from varmesh.names import BROKER, EMULATOR, place_of, role_of
 from varmesh.optimum import Optimum, centralized_optimum
 from varmesh.planning import Plan, make_plan
 from varmesh.powerflow import PowerFlow
+from varmesh.profiles import Profile, dump_profile, load_profile
 from varmesh.readers import load_grid
 from varmesh.scenario import BUILT_IN, IEEE37_SITES, Scenario, Site
 from varmesh.scenario_file import Source, dump_scenario, read_scenario
@@ -26,15 +28,26 @@ _NOMINAL = Demand()
 
 
 class Study:
-    def __init__(self, scenario: Scenario, grid: Grid, source: Source | None = None) -> None:
-        """Raises InputError for the first thing that does not fit."""
+    def __init__(
+        self,
+        scenario: Scenario,
+        grid: Grid,
+        source: Source | None = None,
+        profile: Profile | None = None,
+    ) -> None:
+        """Raises InputError for the first thing that does not fit. `profile` saves reading it."""
         if scenario.grid == BUILT_IN and not scenario.compensators:
             scenario = scenario.model_copy(update={"compensators": IEEE37_SITES})
         self.scenario = scenario
         self.grid = grid
-        self.profile = None
-        self.time_scale = 1.0
         self.source = source = source or Source()
+        if scenario.profile and not profile:
+            try:
+                profile = load_profile(scenario.profile, grid)
+            except InputError as error:
+                raise source.error(("profile",), str(error)) from None
+        self.profile = profile
+        self.time_scale = profile.time_scale if profile else 1.0
         self._check_sites()
         if (law := scenario.control.law) not in LAWS:
             hint = suggestion(law, LAWS) or f"; the laws are {', '.join(LAWS)}"
@@ -65,6 +78,9 @@ class Study:
         keys: dict[str, object] = {key: value for key, value in given.items() if value is not None}
         if scenario.grid != BUILT_IN:
             keys["grid"] = str(Path(path).parent.resolve() / scenario.grid)
+        if scenario.profile:
+            file = str(Path(path).parent.resolve() / scenario.profile.file)
+            keys["profile"] = scenario.profile.model_copy(update={"file": file})
         scenario = scenario.model_copy(update=keys)
         try:
             grid = load_grid(scenario.grid)
@@ -75,12 +91,17 @@ class Study:
     def changed(self, **keys: object) -> "Study":
         """The same study with some of the scenario's top-level keys replaced."""
         scenario = Scenario.model_validate(dict(self.scenario) | keys)
-        return Study(scenario, self.grid, self.source)
+        return Study(scenario, self.grid, self.source, None if "profile" in keys else self.profile)
 
     def files(self) -> dict[str, str]:
         """File names and texts that, side by side, load as this study and need nothing else."""
-        scenario = self.scenario.model_copy(update={"grid": "grid.json"})
-        return {SCENARIO_FILE: dump_scenario(scenario), "grid.json": dump_grid(self.grid)}
+        keys: dict[str, object] = {"grid": "grid.json"}
+        files = {"grid.json": dump_grid(self.grid)}
+        if self.profile and self.scenario.profile:
+            stored: dict[str, object] = {"file": "profile.json", "date_order": None, "columns": {}}
+            keys["profile"] = self.scenario.profile.model_copy(update=stored)
+            files["profile.json"] = dump_profile(self.profile)
+        return {SCENARIO_FILE: dump_scenario(self.scenario.model_copy(update=keys)), **files}
 
     @cached_property
     def sites(self) -> dict[str, Site]:
@@ -89,8 +110,9 @@ class Study:
     def demand(self, run_time_s: float, faults: Iterable[Fault] = ()) -> Demand:
         """Loads and generation at this time of the run, under the load steps among `faults`."""
         steps = [fault for fault in faults if fault.kind == "load-step"]
+        usual = self.profile.demand_at(run_time_s) if self.profile else _NOMINAL
         if not steps:
-            return _NOMINAL
+            return usual
         scale = np.ones(len(self.grid.buses))
         for step in steps:
             assert step.scale is not None
@@ -98,7 +120,8 @@ class Study:
             scale[slice(None) if everywhere else self.grid.index(place_of(step.target))] *= (
                 step.scale
             )
-        return Demand(load_scale=scale)
+        added_kva = np.asarray(usual.added_load_kva * scale, dtype=complex)
+        return replace(usual, load_scale=usual.load_scale * scale, added_load_kva=added_kva)
 
     def limits_kvar(self) -> dict[str, float]:
         return {

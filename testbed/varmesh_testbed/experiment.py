@@ -27,6 +27,8 @@ def simulate(study: Study, out: str | Path | None = None) -> Summary:
 
 def default_duration_s(study: Study) -> float:
     scenario = study.scenario
+    if study.profile:
+        return scenario.duration_s or study.profile.duration_s
     ends = (fault.at_s + (fault.for_s or 0) for fault in scenario.faults)
     return scenario.duration_s or max([0, *ends, *study.plan.join_at_s.values()]) + _SETTLING_S
 

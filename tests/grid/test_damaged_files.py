@@ -19,9 +19,10 @@ from scipy.io import savemat
 from varmesh.errors import InputError, NoSolutionError
 from varmesh.gridfile import dump_grid, parse_grid
 from varmesh.powerflow import PowerFlow
-from varmesh.profiles import ProfileSettings, load_profile
+from varmesh.profiles import load_profile
 from varmesh.readers import load_grid
 from varmesh.readers.matlab.script import run_script
+from varmesh.scenario import ProfileSettings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 thorough = settings(max_examples=150)
@@ -169,7 +170,7 @@ def test_profile(folder, data, day):
     (folder / "day.txt").write_bytes(damaged_text(data, text))
     grid = load_grid(EXAMPLES / "village")
     try:
-        profile = load_profile(ProfileSettings(file="day.txt"), folder, grid)
+        profile = load_profile(ProfileSettings(file=str(folder / "day.txt")), grid)
     except InputError as error:
         assert "day.txt" in str(error)
         return

@@ -89,7 +89,7 @@ def test_script_follows_matlabs_rules(script, value):
         ("mpc.k = rand(1); mpc.baseMVA = mpc.k;", "no known value"),
         ("mpc.bus = zeros(1e6);", "limit"),
         ("mpc.gen = [1 2 3", "never closed"),
-        ("x = ones(3000); for k = 1:1e6, y = x'; y = x(1); end", "computes too much"),
+        ("x = ones(3000); for k = 1:1e6, y = size(x); end", "computes too much"),
     ],
 )
 def test_statement_that_is_not_understood_is_an_error_with_its_line(read, statement, cause):

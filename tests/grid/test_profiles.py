@@ -5,9 +5,14 @@ import openpyxl
 import pytest
 
 from varmesh.errors import InputError
+from varmesh.faults import Fault
 from varmesh.powerflow import PowerFlow
-from varmesh.profiles import ProfileSettings, dump_profile, load_profile, parse_profile
+from varmesh.profiles import load_profile
 from varmesh.readers import load_grid
+from varmesh.scenario import ProfileSettings
+from varmesh.study import Study
+from varmesh_testbed.experiment import simulate
+from varmesh_testbed.runs import load_run
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "grids"
 GRID = load_grid(EXAMPLES / "village")
@@ -18,7 +23,7 @@ SCHOOL = GRID.index("School")
 def read(tmp_path):
     def read(text, **settings):
         (tmp_path / "day.csv").write_text(text)
-        return load_profile(ProfileSettings(file="day.csv", **settings), tmp_path, GRID)
+        return load_profile(ProfileSettings(file=str(tmp_path / "day.csv"), **settings), GRID)
 
     return read
 
@@ -114,15 +119,40 @@ def test_workbook_with_real_dates_is_read(tmp_path):
     for day in (1, 3):
         book.active.append([datetime.datetime(2024, 2, day), day / 2])
     book.save(tmp_path / "days.xlsx")
-    profile = load_profile(ProfileSettings(file="days.xlsx"), tmp_path, GRID)
+    profile = load_profile(ProfileSettings(file=str(tmp_path / "days.xlsx")), GRID)
     assert profile.demand_at(86_400).load_scale[SCHOOL] == 1
 
 
-def test_dumped_profile_gives_the_very_same_demands():
-    settings = ProfileSettings(file="village-day.csv", time_scale=1440, repeat=True)
-    profile = load_profile(settings, EXAMPLES, GRID)
-    copy = parse_profile(dump_profile(profile), GRID)
-    assert copy.duration_s == 60
-    for time_s in (17.3, 100):
-        for name, values in vars(profile.demand_at(time_s)).items():
-            assert (getattr(copy.demand_at(time_s), name) == values).all()
+@pytest.fixture
+def study(tmp_path):
+    (tmp_path / "day.csv").write_text("hour,Homes,load_kw:Kiosk\n0,1,0\n1,0.5,10\n")
+    (tmp_path / "day.toml").write_text(
+        f"grid = '{EXAMPLES / 'village'}'\n"
+        "compensators = [{bus = 'Dairy', q_max_kvar = 0}]\n"
+        "[profile]\nfile = 'day.csv'\ntime_scale = 720\ninterpolation = 'hold'\n"
+        "columns = {Homes = 'load'}\n"
+    )
+    return Study.load(tmp_path / "day.toml")
+
+
+def test_run_lasts_one_pass_and_counts_energy_in_the_profiles_time(study):
+    summary = simulate(study)
+    hourly_w = [PowerFlow(GRID).solve(demand=study.demand(time_s)).losses_w for time_s in (0, 5)]
+    assert hourly_w[1] < 0.8 * hourly_w[0]
+    assert summary["duration_s"] == pytest.approx(10, abs=0.01)
+    assert summary["energy_lost_wh"] == pytest.approx(sum(hourly_w), rel=1e-3)
+
+
+def test_recorded_run_keeps_its_profile_when_the_original_is_gone(study, tmp_path):
+    (tmp_path / "day.csv").unlink()
+    simulate(study.changed(duration_s=1), tmp_path / "run")
+    recorded = load_run((tmp_path / "run").rename(tmp_path / "moved")).study
+    for time_s in (0, 7):
+        for name, values in vars(study.demand(time_s)).items():
+            assert (getattr(recorded.demand(time_s), name) == values).all()
+
+
+def test_load_step_multiplies_the_profile(study):
+    demand = study.demand(7, [Fault(kind="load-step", target="*", scale=3)])
+    assert demand.load_scale[SCHOOL] == 1.5
+    assert demand.added_load_kva[GRID.index("Kiosk")] == 30

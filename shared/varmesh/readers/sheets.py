@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from varmesh.errors import InputError
-from varmesh.readers.files import check_size, read_bytes, read_text
+from varmesh.files import check_size, read_bytes, read_text
 
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from varmesh.errors import InputError, suggestion
-from varmesh.readers.files import check_size
+from varmesh.files import check_size
 
 CODE = re.compile(r"1-(?:[EHMLV]+|complete_data)-\w+-[\w.]*-\d-(?:sw|no_sw)")
 

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from varmesh.builder import MAX_BUSES, GridBuilder
+from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError, suggestion
-from varmesh.grid import BASE_KVA, Grid
+from varmesh.grid import Grid
 from varmesh.readers import equipment
 from varmesh.readers.columns import Record, named_table
 from varmesh.readers.sheets import MAX_ROWS, Sheet, heading_key, read_csv, read_workbook

@@ -10,7 +10,7 @@ from varmesh_testbed.terminal import Progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_run_options(parser, "the scenario's, or a minute past its last fault")
+    add_run_options(parser, "the scenario's, its profile's, or a minute past its last fault")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -40,6 +40,7 @@ _OF_ONE: dict[str, Callable[[Array], Any]] = {
     "max": lambda x: np.fmax.reduce(x, axis=int(len(x) == 1)),
     "min": lambda x: np.fmin.reduce(x, axis=int(len(x) == 1)),
 }
+_MAY_BE_COMPLEX = ("sqrt", "log", "log10", "asin", "acos")
 FUNCTIONS = {*_OF_ONE, "zeros", "ones"}
 
 
@@ -61,7 +62,8 @@ def operate(operator: str, left: Array, right: Array) -> Array:
         check_shape(*np.broadcast_shapes(left.shape, right.shape))
     except ValueError:
         raise ScriptError(f"the sizes {left.shape} and {right.shape} do not agree") from None
-    return _OPERATORS[operator](left.astype(float), right.astype(float))
+    result = _OPERATORS[operator](left.astype(float), right.astype(float))
+    return _real(result, left, right) if "^" in operator else result
 
 
 def call(name: str, arguments: list[Array]) -> Array:
@@ -71,7 +73,8 @@ def call(name: str, arguments: list[Array]) -> Array:
         check_shape(rows, columns)
         return np.full((rows, columns), float(name == "ones"))
     if len(arguments) == 1:
-        return matrix(_OF_ONE[name](arguments[0].astype(float)))
+        result = matrix(_OF_ONE[name](arguments[0].astype(float, copy=False)))
+        return _real(result, *arguments) if name in _MAY_BE_COMPLEX else result
     if len(arguments) == 2 and name in ("max", "min"):
         return operate(name, *arguments)
     if len(arguments) == 2 and name == "size" and arguments[1].item() in (1, 2):
@@ -128,6 +131,13 @@ def delete(array: Array, subscripts: list[Subscript]) -> Array:
         raise ScriptError("only whole rows or columns can be deleted")
     axis = 0 if subscripts[1] is None else 1
     return np.delete(array, _positions(array, subscripts, may_grow=False)[axis], axis=axis)
+
+
+def _real(result: Array, *operands: Array) -> Array:
+    """NumPy gives NaN where MATLAB goes on with a complex number."""
+    if (np.isnan(result) & ~np.isnan(sum(operands))).any():
+        raise ScriptError("the result is complex, and a case holds real numbers only")
+    return result
 
 
 def _along(model: Array, values: Array) -> Array:

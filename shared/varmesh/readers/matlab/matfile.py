@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from varmesh.errors import InputError
-from varmesh.readers.files import MAX_FILE_BYTES, check_size, read_bytes
+from varmesh.files import MAX_FILE_BYTES, check_size, read_bytes
 from varmesh.readers.matlab.arrays import MAX_ELEMENTS
 
 _MATRIX, _COMPRESSED = 14, 15

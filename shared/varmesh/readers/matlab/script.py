@@ -43,7 +43,7 @@ _RUN_TEXT = {"eval", "evalc", "evalin", "assignin", "feval", "load", "run"}
 _OPENERS = ("if", "for", "while", "switch", "try", "parfor")
 _ENDS = ("end", "endif", "endfor", "endfunction")
 # Work is counted in matrix elements, and the whole allowance takes a few seconds.
-_WORK_ALLOWANCE = 2_000_000_000
+_WORK_ALLOWANCE = 1_000_000_000
 _WORK_PER_TOKEN = 4_000
 
 

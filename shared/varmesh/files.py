@@ -42,12 +42,15 @@ def check_size(place: str, size_bytes: int) -> None:
 
 
 def read_text(path: Path, *, names_matter: bool = True) -> str:
-    """The file's text with "\\n" line ends, whichever way it was saved.
+    return decode(read_bytes(path), path, names_matter=names_matter)
+
+
+def decode(content: bytes, path: Path, *, names_matter: bool = True) -> str:
+    """A file's text with "\\n" line ends, whichever way it was saved.
 
     No file says which legacy code page it is in. Numbers read the same in all of them, so
     Windows-1252 is taken, with a warning if `names_matter`.
     """
-    content = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and 0 in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"

@@ -55,7 +55,7 @@ class _Planner:
         theta_rad = self._control.theta_rad
         self._tuning = Tuning(
             law=self._control.law,
-            theta_rad=loss_angle(grid) if theta_rad is None else theta_rad,
+            theta_rad=_tidy(loss_angle(grid)) if theta_rad is None else theta_rad,
             gain=self._control.gain,
         )
 
@@ -159,8 +159,8 @@ class _Planner:
                 cause = f"there is no impedance between some of {', '.join(members)}; keep one"
                 raise self._source.error(("compensators",), cause) from None
             impedance = {
-                "resistance_pu": matrix.real.tolist(),
-                "reactance_pu": matrix.imag.tolist(),
+                "resistance_pu": [list(map(_tidy, row)) for row in matrix.real.tolist()],
+                "reactance_pu": [list(map(_tidy, row)) for row in matrix.imag.tolist()],
             }
             physics.append({"members": members, "exclusive": exclusive, **impedance})
         return physics
@@ -224,6 +224,11 @@ class _Atlas:
         borders = [member for cluster in led for member in cluster.members] + ([bus] if bus else [])
         near = [c for border in borders if border not in self._pccs for c in self.at[border]]
         return tuple({cluster.id: cluster for cluster in (*led, *near)}.values())
+
+
+def _tidy(value: float) -> float:
+    """Without the last digits, which differ between processors, so that written files do not."""
+    return float(f"{value:.10g}")
 
 
 def _with_roots_first(groups: Sequence[Members], pccs: Members) -> list[Members]:

@@ -74,7 +74,7 @@ class _Ledger(Listener):
             self.check_output(bus, q_kvar)
 
     def check_output(self, bus: str, q_kvar: float) -> None:
-        if not (math.isfinite(q_kvar) and abs(q_kvar) <= self._limits_kvar[bus]):
+        if not (math.isfinite(q_kvar) and abs(q_kvar) <= self._limits_kvar.get(bus, 0)):
             raise Violation(f"q at bus {bus} is {q_kvar} kvar, outside its rating")
 
 

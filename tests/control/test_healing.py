@@ -1,0 +1,173 @@
+"""Faults in virtual time, on IEEE 37 at one firing per second and cluster."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from support import OPTIMUM_W, ROOT, UNCOMPENSATED_W, gap_pct, study_of, varmesh
+from varmesh.scenario import IEEE37_SITES
+from varmesh.study import Study
+from varmesh_testbed.experiment import simulate
+from varmesh_testbed.simulator import Simulation
+
+BUSES = [site.bus for site in IEEE37_SITES]
+MODES = ["dedicated", "members"]
+
+
+def running(*faults, until_s, **keys):
+    simulation = Simulation(study_of(faults=faults, **keys))
+    simulation.run_until(until_s)
+    return simulation
+
+
+def state(simulation):
+    return simulation.monitor.latest.state
+
+
+def groups(simulation, without=()):
+    statuses = (s for name, s in simulation.monitor.statuses.items() if name not in without)
+    return sorted(sorted(group.members) for status in statuses for group in status.leads)
+
+
+@pytest.mark.parametrize("supervisors", MODES)
+@pytest.mark.parametrize("bus", BUSES)
+def test_the_rest_reach_their_optimum_without_a_compensator(reference, bus, supervisors):
+    expected = json.loads((reference / "ieee37" / "expected.json").read_text())
+    kill = {"kind": "kill", "target": f"compensator:{bus}", "at_s": 3}
+    end = state(running(kill, until_s=33, control={"supervisors": supervisors}))
+    assert end.q_kvar[bus] == 0
+    assert abs(gap_pct(end.losses_w, expected["optimum_losses_w_without"][bus])) < 0.1
+
+
+@pytest.mark.parametrize("cluster", range(1, 9))
+def test_a_lost_supervisors_work_is_taken_over(cluster):
+    kill = {"kind": "kill", "target": f"supervisor:{cluster}"}
+    assert gap_pct(state(running(kill, until_s=30)).losses_w) < 0.1
+
+
+def test_members_take_over_when_every_supervisor_is_lost():
+    kill = {"kind": "kill", "target": "supervisor:*"}
+    assert gap_pct(state(running(kill, until_s=40)).losses_w) < 0.1
+
+
+@pytest.mark.parametrize("kind", ["kill", "pause", "partition", "stuck-inverter"])
+def test_clusters_merge_around_a_lost_compensator_and_split_when_it_returns(kind):
+    fault = {"kind": kind, "target": "compensator:702", "at_s": 5, "for_s": 20}
+    step = {"kind": "load-step", "scale": 1.1, "at_s": 6, "for_s": 25}
+    simulation = running(fault, step, until_s=4)
+    usual = groups(simulation)
+    simulation.run_until(20)
+    assert ["703", "704", "799"] in groups(simulation)
+    simulation.run_until(55)
+    assert groups(simulation) == usual
+    assert gap_pct(state(simulation).losses_w) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bad_network_only_slows_it(seed):
+    faults = [
+        {"kind": "drop", "probability": 0.3},
+        {"kind": "duplicate", "probability": 0.1},
+        {"kind": "delay", "delay_ms": 200, "jitter_ms": 150},
+    ]
+    simulation = running(*faults, until_s=120, seed=seed)
+    assert gap_pct(state(simulation).losses_w) < 0.1
+    assert sum(status.rounds_failed for status in simulation.monitor.statuses.values()) > 0
+
+
+@pytest.mark.parametrize("down_s", [1, 20])
+@pytest.mark.parametrize("target", ["broker", "emulator"])
+def test_it_recovers_from_a_restart(target, down_s):
+    kill = {"kind": "kill", "target": target, "at_s": 2, "for_s": down_s}
+    assert gap_pct(state(running(kill, until_s=32 + down_s)).losses_w) < 0.1
+
+
+def test_a_restarted_compensator_resumes_without_a_jump(tmp_path):
+    kill = {"kind": "kill", "target": "compensator:702", "at_s": 20, "for_s": 5}
+    simulate(study_of(faults=[kill], duration_s=45), tmp_path)
+    rows = pd.read_csv(tmp_path / "compensators.csv").query("service == 'compensator:702'")
+    held = rows.query("time_s < 20")["q_kvar"].iloc[-1]
+    assert held > 250
+    assert (rows.query("time_s >= 20")["q_kvar"] - held).abs().le(15).all()
+
+
+@pytest.mark.parametrize("kind", ["partition", "drop"])
+def test_a_compensator_that_is_cut_off_holds_then_reverts(kind):
+    simulation = running({"kind": kind, "target": "compensator:738", "at_s": 15}, until_s=15)
+    held = state(simulation).q_kvar["738"]
+    simulation.run_until(22)
+    assert state(simulation).q_kvar["738"] == held > 100
+    simulation.run_until(27)
+    assert state(simulation).q_kvar["738"] == 0
+
+
+@pytest.mark.parametrize("scale", [0.3, 1, 1.5])
+def test_the_rest_do_no_harm_when_the_pcc_is_lost(scale):
+    step = {"kind": "load-step", "scale": scale, "at_s": 16}
+    kill = {"kind": "kill", "target": "compensator:799", "at_s": 15}
+    uncontrolled = state(running(step, {"kind": "trip"}, until_s=17)).losses_w
+    assert state(running(kill, step, until_s=80)).losses_w <= uncontrolled
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"kind": "corrupt", "plane": "both"},
+        {"kind": "bias", "target": "compensator:720", "vm_pu": 0.7},
+        {"kind": "clock-offset", "target": "compensator:720", "offset_us": 5000},
+        {"kind": "delay", "delay_ms": 5000},
+    ],
+)
+def test_bad_data_never_moves_an_inverter(fault):
+    simulation = running(fault | {"at_s": 25}, until_s=25)
+    before = state(simulation).q_kvar["720"]
+    simulation.run_until(32)
+    assert state(simulation).q_kvar["720"] == pytest.approx(before, abs=0.1)
+
+
+@pytest.mark.parametrize("supervisors", MODES)
+@pytest.mark.parametrize("late", ["702", "709", "738"])
+def test_a_new_compensator_joins(reference, late, supervisors):
+    expected = json.loads((reference / "ieee37" / "expected.json").read_text())
+    sites = [{"bus": bus} | ({"join_at_s": 20} if bus == late else {}) for bus in BUSES]
+    simulation = running(until_s=20, compensators=sites, control={"supervisors": supervisors})
+    without_w = expected["optimum_losses_w_without"][late]
+    assert abs(gap_pct(state(simulation).losses_w, without_w)) < 0.02
+    simulation.run_until(50)
+    assert gap_pct(state(simulation).losses_w) < 0.02
+
+
+def test_a_summary_prices_each_fault():
+    trip = {"kind": "trip", "at_s": 20, "for_s": 36}
+    harmless = {"kind": "duplicate", "at_s": 90, "for_s": 5}
+    tripped, duplicated = simulate(study_of(faults=[trip, harmless]))["faults"]
+    assert (tripped["kind"], tripped["start_s"], tripped["end_s"]) == ("trip", 20, 56)
+    assert 0 < tripped["recovery_s"] < 15
+    while_off_wh = (UNCOMPENSATED_W - OPTIMUM_W) * 36 / 3600
+    assert while_off_wh * 0.99 < tripped["extra_energy_wh"] < while_off_wh * 1.2
+    assert duplicated["recovery_s"] == 0
+    assert duplicated["extra_energy_wh"] == pytest.approx(0, abs=0.01)
+
+
+def test_a_fault_that_is_never_overcome_has_no_recovery_time():
+    bias = {"kind": "bias", "target": "compensator:720", "va_deg": 0.3, "at_s": 10}
+    (cost,) = simulate(study_of(faults=[bias], duration_s=30))["faults"]
+    assert cost["recovery_s"] is None
+    assert cost["extra_energy_wh"] > 1
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples" / "faults").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_each_fault_example_ends_at_its_optimum(path):
+    summary = simulate(Study.load(path))
+    assert 0 <= summary["gap_pct"] < 0.1
+    assert all(cost["recovery_s"] is not None for cost in summary["faults"])
+
+
+def test_a_collapsed_grid_fails_the_run_without_a_nan(tmp_path):
+    (tmp_path / "s.toml").write_text('[[faults]]\nkind = "load-step"\nscale = 60\nat_s = 2\n')
+    done = varmesh("simulate", "s.toml", "--duration", 4, "--json", cwd=tmp_path, status=1)
+    assert json.loads(done.stdout)["losses_final_w"] is None
+    assert "no solution" in done.stderr

@@ -1,0 +1,130 @@
+"""Runs varmesh as its users do."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import psutil
+
+from varmesh.readers import load_grid
+from varmesh.scenario_file import Source, parse_scenario
+from varmesh.study import Study
+
+ROOT = Path(__file__).resolve().parents[1]
+COMMAND = (sys.executable, "-m", "varmesh_testbed")
+
+# SciPy's SLSQP on the exact power flow of the IEEE 37 testbed.
+OPTIMUM_W = 65_126.2
+UNCOMPENSATED_W = 80_354.35
+
+
+def varmesh(*words, cwd=None, status=0, timeout=180, env=None):
+    done = subprocess.run(
+        [*COMMAND, *map(str, words)],
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def study_of(text="", **keys):
+    scenario = parse_scenario(tomllib.loads(text) | keys, Source())
+    return Study(scenario, load_grid(scenario.grid))
+
+
+def gap_pct(losses_w, optimum_w=OPTIMUM_W):
+    return 100 * (losses_w / optimum_w - 1)
+
+
+def wait_for(condition, what, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {timeout_s} s for {what}"
+        time.sleep(0.1)
+    return result
+
+
+def alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Up:
+    """`varmesh up` in the background, watched through the run that it records."""
+
+    def __init__(self, folder, *words):
+        self.folder, self.run = folder, folder / "run"
+        self.env = {"XDG_STATE_HOME": str(folder / "state")}
+        with (folder / "stderr").open("w") as stderr:
+            self.process = subprocess.Popen(
+                [*COMMAND, "up", *map(str, words), "--json", "--out", self.run],
+                cwd=folder,
+                env=os.environ | self.env,
+                stdout=subprocess.PIPE,
+                stderr=stderr,
+                text=True,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.wait(60)
+        self.process.stdout.close()
+
+    @property
+    def stderr(self):
+        return (self.folder / "stderr").read_text()
+
+    def children(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def fault(self, *words, status=0):
+        return varmesh("fault", *words, cwd=self.folder, env=self.env, status=status)
+
+    def events(self):
+        return [json.loads(line) for line in self._lines("events.jsonl")]
+
+    def leads(self):
+        """The members of each group that is run now, as far as the live statuses say."""
+        latest = {e["service"]: e["leads"] for e in self.events() if e["event"] == "status"}
+        return {name: [set(group["members"]) for group in leads] for name, leads in latest.items()}
+
+    def latest(self):
+        """Time, losses and rounds of the last row."""
+        assert self.process.poll() is None, self.stderr
+        rows = self._lines("series.csv")[1:]
+        time_s, losses_w, *_, rounds = rows[-1].split(",") if rows else ("0", "inf", "0")
+        return float(time_s), float(losses_w or "inf"), int(rounds)
+
+    def wait_for_losses(self, losses_w, within_pct=0.1):
+        def there():
+            return abs(gap_pct(self.latest()[1], losses_w)) < within_pct
+
+        wait_for(there, f"losses of {losses_w} W")
+
+    def wait_for_rounds(self, count=20):
+        before = self.latest()[2]
+        wait_for(lambda: self.latest()[2] >= before + count, "more rounds")
+
+    def finish(self, status=0):
+        stdout, _ = self.process.communicate(timeout=180)
+        assert self.process.returncode == status, self.stderr
+        assert "Traceback" not in self.stderr, self.stderr
+        return json.loads(stdout) if stdout else None
+
+    def _lines(self, name):
+        path = self.run / name
+        return path.read_text().split("\n")[:-1] if path.exists() else []

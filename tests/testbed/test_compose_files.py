@@ -1,0 +1,35 @@
+import pytest
+import yaml
+
+from support import ROOT, study_of, varmesh
+from varmesh.study import Study
+from varmesh_testbed.compose import compose_files
+from varmesh_testbed.image import DOCKERFILE
+
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+
+
+def test_the_checked_in_files_are_the_generated_ones():
+    files = compose_files(Study.load(), ".") | {"Dockerfile": DOCKERFILE}
+    for name, text in files.items():
+        assert (ROOT / name).read_text() == text, "run `varmesh compose ieee37`"
+
+
+def test_each_service_has_a_container():
+    labelled = {service["labels"]["org.varmesh.service"] for service in SERVICES.values()}
+    assert labelled >= {*study_of().plan.services, "broker", "emulator"}
+
+
+@pytest.mark.parametrize("name", SERVICES)
+def test_a_container_is_confined(name):
+    service = SERVICES[name]
+    assert service["healthcheck"]["test"]
+    assert service["image"].partition(":")[2] not in ("", "latest")
+    assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
+    assert "docker.sock" not in str(service)
+
+
+def test_someone_elses_compose_file_is_not_overwritten(tmp_path):
+    (tmp_path / "docker-compose.yml").write_text("services: {}\n")
+    assert "not written by varmesh" in varmesh("compose", cwd=tmp_path, status=2).stderr
+    assert (tmp_path / "docker-compose.yml").read_text() == "services: {}\n"

@@ -1,0 +1,67 @@
+"""`docker compose up`, on a real engine."""
+
+import json
+import re
+
+import pytest
+
+from containers import Project
+from support import OPTIMUM_W, ROOT, UNCOMPENSATED_W, gap_pct, varmesh, wait_for
+
+pytestmark = pytest.mark.docker
+
+# From an independent solver.
+WITHOUT_702_W = 65_352.8
+
+
+class TestTheCheckedInFile:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def project(cls):
+        with Project(ROOT) as project:
+            yield project
+
+    def test_its_logs_show_the_losses_falling_to_the_optimum(self, project):
+        pattern = r"20\.\d s  losses ([\d,.]+) W"
+        at_20_s = wait_for(lambda: re.search(pattern, project.logs("monitor")), "20 s of the run")
+        assert 0 < gap_pct(float(at_20_s[1].replace(",", ""))) < 0.02
+        assert project.losses_w()[0] == pytest.approx(UNCOMPENSATED_W, abs=0.1)
+        assert int(project.compose("exec", "-T", "compensator-702", "id", "-u")) != 0
+
+    @pytest.mark.parametrize(
+        ("kind", "sign"),
+        [("kill", "exited 1"), ("pause", "paused 1"), ("partition", "running 0")],
+    )
+    def test_it_heals_around_a_compensator(self, project, kind, sign):
+        state = "{{.State.Status}} {{len .NetworkSettings.Networks}}"
+        project.fault(kind, "compensator:702")
+        assert project.inspect("compensator-702", state) == sign
+        project.wait_for_losses(WITHOUT_702_W, 0.02)
+        project.fault("clear")
+        assert project.inspect("compensator-702", state) == "running 1"
+        project.wait_for_losses(OPTIMUM_W, 0.1)
+
+    @pytest.mark.parametrize("kind", ["kill", "partition"])
+    def test_control_goes_on_after_the_broker_was_away(self, project, kind):
+        started = project.inspect("supervisor-1", "{{.State.StartedAt}}")
+        project.fault(kind, "broker", "--for", 2)
+        project.fault("trip", "--for", 5)
+        project.wait_for_losses(UNCOMPENSATED_W, 0.01)
+        project.wait_for_losses(OPTIMUM_W, 0.1)
+        assert project.inspect("supervisor-1", "{{.State.StartedAt}}") == started
+
+
+def test_a_users_scenario_runs_from_a_folder_of_its_own(tmp_path):
+    text = '[control]\nlaw = "paper"\nsupervisors = "members"\n'
+    text += '[[faults]]\nkind = "kill"\ntarget = "compensator:744"\nfor_s = 1\n'
+    (tmp_path / "s.toml").write_text(text)
+    varmesh("compose", "s.toml", cwd=tmp_path)
+    with Project(tmp_path) as project:
+        project.fault("play", tmp_path / "s.toml")
+        project.wait_for_losses(OPTIMUM_W, 0.3)
+        project.compose("stop", "monitor")
+        project.compose("cp", "monitor:/runs", tmp_path)
+    (path,) = tmp_path.glob("runs/*/summary.json")
+    assert [cost["target"] for cost in json.loads(path.read_text())["faults"]] == [
+        "compensator:744"
+    ]

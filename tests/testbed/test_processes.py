@@ -1,0 +1,165 @@
+"""`varmesh up`: real processes and real brokers."""
+
+import json
+import shutil
+import signal
+import socket
+import subprocess
+
+import pandas as pd
+import psutil
+import pytest
+
+from support import COMMAND, OPTIMUM_W, UNCOMPENSATED_W, Up, alive, gap_pct, varmesh, wait_for
+from varmesh_testbed.brokers import broker_command, free_port
+from varmesh_testbed.runs import load_run
+from varmesh_testbed.summary import summarise
+
+pytestmark = pytest.mark.realtime
+
+# From an independent solver.
+WITHOUT_702_W = 65_352.8
+
+SMALL = '[[compensators]]\nbus = "709"\n'
+BRISK = """
+[control]
+rate_hz = 3
+[timing]
+heartbeat_s = 0.5
+lost_after_s = 2
+hold_s = 4
+"""
+
+
+def scenario(folder, text):
+    (folder / "s.toml").write_text(text)
+    return folder / "s.toml"
+
+
+def need(broker):
+    if broker == "mosquitto" and not shutil.which("mosquitto"):
+        pytest.skip("mosquitto is not on PATH")
+
+
+@pytest.mark.parametrize(
+    ("broker", "law", "within_pct"),
+    [("mosquitto", "impedance", 0.02), ("embedded", "impedance", 0.02), ("auto", "paper", 0.3)],
+)
+def test_up_ends_at_the_optimum(broker, law, within_pct, tmp_path):
+    need(broker)
+    path = scenario(tmp_path, f'[control]\nlaw = "{law}"')
+    with Up(tmp_path, path, "--duration", 20, "--broker", broker) as up:
+        up.wait_for_rounds(1)
+        children = up.children()
+        summary = up.finish()
+    assert len(children) >= 19
+    assert not any(map(alive, children))
+    assert summary["losses_initial_w"] == pytest.approx(UNCOMPENSATED_W)
+    assert 0 < gap_pct(summary["losses_final_w"]) < within_pct
+    assert "above the optimum" in up.stderr
+
+
+@pytest.mark.parametrize(
+    ("number", "early"),
+    [(signal.SIGINT, False), (signal.SIGTERM, True), (signal.SIGKILL, False)],
+)
+def test_a_signal_leaves_no_process_and_keeps_the_run(number, early, tmp_path):
+    with Up(tmp_path, scenario(tmp_path, SMALL)) as up:
+        if early:
+            wait_for(lambda: len(up.children()) > 2, "the services to be started")
+        else:
+            up.wait_for_rounds(1)
+        children = up.children()
+        up.process.send_signal(number)
+        summary = up.finish(status=1 if early else -9 if number == signal.SIGKILL else 0)
+    wait_for(lambda: not any(map(alive, children)), "the children to end", 10)
+    if not early:
+        assert summarise(load_run(up.run))["losses_final_w"] < UNCOMPENSATED_W
+        assert (summary is None) == (number == signal.SIGKILL)
+        assert len(pd.read_csv(up.run / "series.csv")) > 1
+
+
+def test_a_failed_start_leaves_no_process(tmp_path):
+    with Up(tmp_path, scenario(tmp_path, SMALL)) as up:
+        children = wait_for(lambda: len(found := up.children()) > 3 and found, "the services")
+        max(children, key=psutil.Process.create_time).kill()
+        up.finish(status=1)
+    assert "ended with status" in up.stderr
+    assert not any(map(alive, children))
+
+
+def test_an_unreachable_broker_is_named_with_the_reason(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"mqtt://127.0.0.1:{closed.getsockname()[1]}"
+        stderr = varmesh("up", "--broker", url, cwd=tmp_path, status=1).stderr
+    assert url in stderr
+    assert "refused" in stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("broker", ["mosquitto", "embedded"])
+def test_live_faults_heal(broker, tmp_path):
+    need(broker)
+    with Up(tmp_path, scenario(tmp_path, BRISK), "--broker", broker) as up:
+        up.wait_for_losses(OPTIMUM_W)
+        kinds = ["kill", "pause"] if broker == "mosquitto" else ["partition"]
+        for kind in kinds:
+            before = up.children()
+            up.fault(kind, "compensator:702")
+            wait_for(lambda: {"799", "703", "704"} in up.leads()["supervisor:1"], "a merger")
+            up.wait_for_losses(WITHOUT_702_W, 0.02)
+            assert sum(not alive(child) for child in before) == (kind == "kill")
+            stopped = [c for c in up.children() if c.status() == psutil.STATUS_STOPPED]
+            assert len(stopped) == (kind == "pause")
+            assert f"{kind} compensator:702" in up.fault("list").stdout
+            up.fault("clear")
+            up.wait_for_losses(OPTIMUM_W, 0.02)
+        for target in ("broker", "emulator"):
+            up.fault("kill", target, "--for", 1)
+            kinds.append("kill")
+            wait_for(lambda: ended(up) == len(kinds), "the restart")
+            up.wait_for_rounds(60)
+            up.wait_for_losses(OPTIMUM_W)
+        assert "did you mean" in up.fault("kill", "compensator:7022", status=2).stderr.lower()
+        up.process.terminate()
+        costs = up.finish()["faults"]
+    assert [cost["kind"] for cost in costs] == kinds
+    assert all(cost["recovery_s"] < 30 for cost in costs)
+
+
+def ended(up):
+    return sum(event["event"] == "fault-end" for event in up.events())
+
+
+def test_services_started_by_hand_in_any_order_converge_and_take_a_joiner(tmp_path):
+    path, port = scenario(tmp_path, BRISK + SMALL), free_port()
+    processes = []
+
+    def start(*words):
+        command = [*COMMAND, *map(str, words), path, "--broker", f"mqtt://127.0.0.1:{port}"]
+        processes.append(subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE))
+
+    def output(service):
+        files = list(tmp_path.glob("runs/*/compensators.csv"))
+        lines = files[0].read_text().split("\n")[:-1] if files else []
+        return [0, *(float(line.split(",")[2]) for line in lines if service in line)][-1]
+
+    try:
+        start("monitor", "--json")
+        start("emulator")
+        start("supervisor", "--cluster", 1)
+        start("compensator", "--bus", 709)
+        start("compensator", "--bus", 799)
+        wait_for(lambda: "--config" in psutil.Process(processes[-1].pid).cmdline(), "its start")
+        processes.append(subprocess.Popen(broker_command("auto", port, tmp_path)[1]))
+        wait_for(lambda: output("compensator:709") > 700, "bus 709 to inject")
+        start("compensator", "--bus", 702, "--join", "--q-max-kvar", 300)
+        wait_for(lambda: output("compensator:702") == 300, "the joiner to reach its limit")
+        wait_for(lambda: output("compensator:709") < 700, "bus 709 to give way")
+    finally:
+        for process in processes:
+            process.terminate()
+        outputs = [process.communicate(timeout=30)[0] for process in processes]
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    assert set(json.loads(outputs[0])["q_kvar"]) == {"702", "709"}

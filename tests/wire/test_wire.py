@@ -1,0 +1,90 @@
+import json
+
+import jsonschema
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import ROOT, study_of, varmesh
+from varmesh import topics, wire
+from varmesh.messages import MESSAGE_TYPES, FaultCommand, Setpoint, Update
+from varmesh_testbed.simulator import Simulation
+
+SCHEMA = ROOT / "docs" / "messages.schema.json"
+UPDATE = Update(sender="a", recipient="b", round="r", ticket="t", delta_kvar=12.5, valid_for_s=3)
+
+
+@pytest.fixture(scope="module")
+def traffic():
+    """One message of each type, as the services really send them."""
+    seen = {"fault": FaultCommand(id="x", inject=[{"kind": "drop"}])}
+
+    class Tapped(Simulation):
+        def _route(self, message):
+            seen[message.type] = message
+            super()._route(message)
+
+    faults = [{"kind": "kill", "target": "compensator:702"}, {"kind": "drop", "probability": 0.3}]
+    for clusters in ("edge-disjoint", "star"):
+        Tapped(study_of(faults=faults, control={"clusters": clusters})).run_until(20)
+    return seen
+
+
+def test_the_published_schema_is_current():
+    assert SCHEMA.read_text() == varmesh("schema").stdout, "run `varmesh schema` into it"
+
+
+def test_real_messages_fit_the_schema_and_survive_the_wire(traffic):
+    validator = jsonschema.Draft202012Validator(json.loads(SCHEMA.read_text()))
+    assert set(traffic) == set(MESSAGE_TYPES)
+    for message in traffic.values():
+        payload = wire.encode(message)
+        validator.validate(json.loads(payload))
+        assert not validator.is_valid(json.loads(payload) | {"v": 2})
+        assert wire.decode(message.topic, payload) == message
+
+
+def test_the_protocol_page_names_every_message():
+    page = (ROOT / "docs" / "protocol.md").read_text()
+    assert [name for name in MESSAGE_TYPES if f"`{name}`" not in page] == []
+
+
+def test_a_message_without_checksum_and_with_unknown_fields_is_read():
+    payload = json.dumps(UPDATE.model_dump() | {"later": 1}).encode()
+    assert wire.decode(UPDATE.topic, payload) == UPDATE
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"delta_kvar": float("nan")}, "not JSON"),
+        ({"delta_kvar": "nan"}, "delta_kvar"),
+        ({"delta_kvar": 1e30}, "delta_kvar"),
+        ({"v": 2}, "version"),
+        ({"type": "other"}, "unknown"),
+        ({"sender": "c"}, "topic"),
+        ({"padding": "x" * (1 << 20)}, "limit"),
+    ],
+)
+def test_a_bad_message_is_refused_with_the_reason(change, reason):
+    with pytest.raises(wire.BadMessage, match=reason):
+        wire.decode(UPDATE.topic, json.dumps(UPDATE.model_dump() | change).encode())
+
+
+@given(st.data())
+def test_a_damaged_message_is_refused_or_unchanged(data):
+    payload = bytearray(wire.encode(UPDATE))
+    payload[data.draw(st.integers(0, len(payload) - 1))] = data.draw(st.integers(0, 255))
+    try:
+        assert wire.decode(UPDATE.topic, bytes(payload)) == UPDATE
+    except wire.BadMessage:
+        assert payload != wire.encode(UPDATE)
+
+
+@given(st.text(min_size=1, max_size=30), st.text(min_size=1, max_size=30))
+def test_any_bus_name_is_one_plain_topic_level(name, other):
+    topic = Setpoint(bus=name).topic
+    assert topic.isascii()
+    assert len(topic.split("/")) == 3
+    assert not set(topic) & set("+#.*> \0")
+    assert (topic == topics.setpoint(other)) == (name == other)

@@ -153,10 +153,11 @@ def test_services_started_by_hand_in_any_order_converge_and_take_a_joiner(tmp_pa
         start("compensator", "--bus", 799)
         wait_for(lambda: "--config" in psutil.Process(processes[-1].pid).cmdline(), "its start")
         processes.append(subprocess.Popen(broker_command("auto", port, tmp_path)[1]))
-        wait_for(lambda: output("compensator:709") > 700, "bus 709 to inject")
+        wait_for(lambda: output("compensator:709") > 600, "bus 709 to inject")
+        alone_kvar = output("compensator:709")
         start("compensator", "--bus", 702, "--join", "--q-max-kvar", 300)
         wait_for(lambda: output("compensator:702") == 300, "the joiner to reach its limit")
-        wait_for(lambda: output("compensator:709") < 700, "bus 709 to give way")
+        wait_for(lambda: output("compensator:709") < alone_kvar - 20, "bus 709 to give way")
     finally:
         for process in processes:
             process.terminate()

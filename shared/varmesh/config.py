@@ -1,5 +1,6 @@
 """Everything that a compensator or supervisor is told. No field can hold a grid or a load."""
 
+import operator
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -26,6 +27,8 @@ class Cluster(WireModel):
     """Its lines overlap another cluster's, so a member serves one round at a time."""
     replaces: tuple[Name, ...] = ()
     """Clusters that rest while this one, brought by a joining compensator, is announced."""
+    calibration: Annotated[tuple[tuple[float, ...], ...], Field(exclude_if=operator.not_)] = ()
+    """For the `calibrated` law: a row for each member, of two more entries than members."""
 
     @model_validator(mode="after")
     def _one_row_and_column_a_member(self) -> Self:
@@ -33,6 +36,8 @@ class Cluster(WireModel):
         rows = (self.resistance_pu, self.reactance_pu, *self.resistance_pu, *self.reactance_pu)
         if any(len(row) != size for row in (self.members, *rows)):
             raise ValueError("the impedances need one row and column for each distinct member")
+        if [len(row) for row in self.calibration] not in ([], [size + 2] * size):
+            raise ValueError("the calibration needs a row of members + 2 entries for each member")
         return self
 
     @property

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from varmesh.circuits import BASE_KVA, Matrix, laplacian, resistive_laplacian
 
@@ -17,6 +17,8 @@ class ClusterModel:
     impedance_pu: Matrix
     """Z^eff between the members, per unit on 1 MVA."""
     theta_rad: float
+    calibration: Sequence[Sequence[float]] = ()
+    """For the `calibrated` law: a row for each member, or none once clusters have merged."""
 
 
 Law = Callable[[ClusterModel], Step]
@@ -55,4 +57,35 @@ def impedance(cluster: ClusterModel) -> Step:
     return step
 
 
-LAWS: dict[str, Law] = {"impedance": impedance, "paper": paper}
+def sending_end(cluster: ClusterModel) -> Step:
+    """Cancel the reactive flow where it enters, so the root does not feed the lines' own vars."""
+    return calibrated(replace(cluster, calibration=()))
+
+
+def calibrated(cluster: ClusterModel) -> Step:
+    """`sending_end`, but leave the reactive flow that is best for the active flows it sees."""
+    admittance = laplacian(cluster.impedance_pu)
+    calibration = cluster.calibration or [[0.0] * (len(admittance) + 2)] * len(admittance)
+
+    def step(phasors: Sequence[complex]) -> list[float]:
+        root = phasors[0]
+        flows = [
+            sum(entry * (phasor - root) for entry, phasor in zip(row, phasors, strict=True))
+            * root.conjugate()
+            for row in admittance
+        ]
+        terms = [*(flow.real for flow in flows), flows[0].real ** 2, 1.0]
+        return [
+            (flow.imag - sum(a * term for a, term in zip(row, terms, strict=True))) * BASE_KVA
+            for flow, row in zip(flows, calibration, strict=True)
+        ]
+
+    return step
+
+
+LAWS: dict[str, Law] = {
+    "impedance": impedance,
+    "paper": paper,
+    "sending-end": sending_end,
+    "calibrated": calibrated,
+}

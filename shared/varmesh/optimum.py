@@ -1,6 +1,7 @@
 """The centralized optimum of the exact model: the yardstick for the distributed controller."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ from varmesh.powerflow import PowerFlow, Solution
 _RELATIVE_TOLERANCE = 1e-10
 _VOLTAGE_TOLERANCE_PU = 1e-6
 _ITERATIONS = 300
+_MEMORY = 10
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,38 @@ def centralized_optimum(
         dict.fromkeys(q_max_kvar, 0.0) | dict(zip(problem.names, q_kvar.tolist(), strict=True)),
         meets_limits(q_kvar, np.array([grid.index(bus) for bus in q_max_kvar], dtype=np.intp)),
     )
+
+
+def equilibrium(
+    grid: Grid,
+    q_max_kvar: Mapping[str, float],
+    believed_gradient: Callable[[Solution], Floats],
+    demand: Demand | None = None,
+) -> dict[str, float] | None:
+    """The q at which descent within the limits ends if it takes this for `Solution.loss_gradient`.
+
+    None if it does not come to rest.
+    """
+    problem = _Problem(grid, q_max_kvar, demand)
+    q_kvar = np.zeros(len(problem.names))
+    recent: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+    for _ in range(_ITERATIONS // 3):
+        try:
+            solution = problem.solve(q_kvar)
+        except NoSolutionError:
+            if not recent:
+                raise
+            q_kvar = (q_kvar + recent[-1][0]) / 2
+            continue
+        step, left_w = problem.model_step(q_kvar, believed_gradient(solution)[problem.buses])
+        if left_w <= 1e-2 * _RELATIVE_TOLERANCE * abs(solution.losses_w) + 1e-12:
+            return dict(zip(problem.names, q_kvar.tolist(), strict=True))
+        # Anderson's acceleration: the belief may respond far more or less than the true gradient.
+        recent.append((q_kvar, step))
+        moves, changes = (np.diff(series, axis=0).T for series in zip(*recent, strict=True))
+        step = step - (moves + changes) @ np.linalg.lstsq(changes, step, rcond=1e-9)[0]
+        q_kvar = (q_kvar + step).clip(-problem.limit_kvar, problem.limit_kvar)
+    return None
 
 
 class _Problem:

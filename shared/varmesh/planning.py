@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from varmesh.calibration import calibrate
 from varmesh.circuits import laplacian
 from varmesh.clustering import edge_disjoint_clusters, is_edge_disjoint, star_clusters, unreached
 from varmesh.config import (
@@ -20,7 +21,7 @@ from varmesh.config import (
     SupervisorConfig,
     Tuning,
 )
-from varmesh.errors import suggestion
+from varmesh.errors import InputError, suggestion
 from varmesh.grid import Grid
 from varmesh.impedance import effective_impedances, loss_angle, voltage_ratios
 from varmesh.names import compensator_name, supervisor_name
@@ -41,6 +42,16 @@ class Plan:
     services: dict[str, ServiceConfig]
     join_at_s: dict[str, float]
     """The services that start late."""
+
+
+class DisconnectedError(InputError):
+    """Listed clusters leave a compensator cut off. They cannot run, but can still be analysed."""
+
+    def __init__(
+        self, message: str, scenario: Scenario, grid: Grid, clusters: Sequence[Members]
+    ) -> None:
+        super().__init__(message)
+        self.scenario, self.grid, self.clusters = scenario, grid, clusters
 
 
 def make_plan(scenario: Scenario, grid: Grid, source: Source) -> Plan:
@@ -130,11 +141,12 @@ class _Planner:
                 cause = "a cluster needs two or more members, each listed once"
                 raise self._source.error((*_PLACE, position), cause)
         if lost := unreached(self._grid, choice, buses):
-            raise self._source.error(
+            error = self._source.error(
                 _PLACE,
                 f"the clusters are not connected: no chain of them joins {', '.join(lost)} to "
                 f"the PCC ({', '.join(self._grid.pccs)}); add a cluster that bridges the gap",
             )
+            raise DisconnectedError(str(error), self._scenario, self._grid, choice)
         return _with_roots_first(choice, self._grid.pccs)
 
     def _physics(self, groups: list[Members], buses: list[str]) -> list[dict[str, Any]]:
@@ -150,7 +162,7 @@ class _Planner:
             map(frozenset, pieces)
         )
         exclusive = not own_piece and not is_edge_disjoint(self._grid, groups)
-        physics = []
+        physics: list[dict[str, Any]] = []
         matrices = effective_impedances(self._grid, groups, own_piece=own_piece)
         for members, matrix in zip(groups, matrices, strict=True):
             try:
@@ -163,6 +175,12 @@ class _Planner:
                 "reactance_pu": [list(map(_tidy, row)) for row in matrix.imag.tolist()],
             }
             physics.append({"members": members, "exclusive": exclusive, **impedance})
+        if self._control.law == "calibrated":
+            rated = {site.bus: site.q_max_kvar for site in self._scenario.compensators}
+            limits = {bus: math.inf if (q := rated[bus]) is None else q for bus in buses}
+            fits = calibrate(self._grid, groups, matrices, limits)
+            for entry, fit in zip(physics, fits, strict=True):
+                entry["calibration"] = fit.tolist()
         return physics
 
     def _joiner(

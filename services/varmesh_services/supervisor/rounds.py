@@ -47,7 +47,10 @@ class GroupRounds:
         """The offline step. Raises ArithmeticError if the impedances describe no network."""
         clusters, members = assignment.clusters, assignment.members
         impedance = merged_impedance(((c.members, c.impedance_pu) for c in clusters), members)
-        self._step = LAWS[desk.tuning.law](ClusterModel(members, impedance, desk.tuning.theta_rad))
+        as_planned = len(clusters) == 1 and members == clusters[0].members
+        calibration = clusters[0].calibration if as_planned else ()
+        model = ClusterModel(members, impedance, desk.tuning.theta_rad, calibration)
+        self._step = LAWS[desk.tuning.law](model)
         self._inverse_curvature = resistive_laplacian(impedance)
         self.group = Group(clusters=tuple(cluster.id for cluster in clusters), members=members)
         self._services = [compensator_name(bus) for bus in members]

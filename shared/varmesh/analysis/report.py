@@ -1,0 +1,133 @@
+"""All that the analysis says of a study, as the document that `varmesh analyze` prints."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from varmesh.analysis.convergence import MAX_FOR_BETA, MAX_FOR_RATE, convergence
+from varmesh.analysis.network import LinearModel
+from varmesh.analysis.prediction import Prediction, noise_losses_w, predict
+from varmesh.powerflow import PowerFlow
+from varmesh.study import Study
+
+MICRO_PMU_NOISE_PU = 1.7e-4
+
+_NEGLIGIBLE_SAVING = 1e-3  # of the losses
+_TOLERABLE_SHARE = 0.1  # of the saving
+_USUAL_VM_MAX_PU = 1.1
+
+
+def analyze(
+    study: Study,
+    *,
+    noise_pu: float | None = None,
+    clusters: Sequence[Sequence[str]] | None = None,
+    rates_hz: Sequence[float] | None = None,
+) -> dict[str, Any]:
+    """`docs/analysis.md` describes the fields.
+
+    `clusters` and `rates_hz` are for a grouping that no study can have, as it is not connected.
+    """
+    grid, control = study.grid, study.scenario.control
+    compensators = [bus for bus, site in study.sites.items() if site.join_at_s is None]
+    runs = clusters is None
+    if clusters is None:
+        clusters = [cluster.members for cluster in study.plan.clusters]
+        rates_hz = [cluster.rate_hz for cluster in study.plan.clusters]
+    speed = convergence(grid, compensators, clusters, rates_hz)
+    if noise_pu is None:
+        injected = [fault.sigma_pu for fault in study.scenario.faults if fault.sigma_pu]
+        noise_pu = max(injected, default=MICRO_PMU_NOISE_PU)
+    limits = study.limits_kvar()
+    optimum = study.optimum(limits_kvar={bus: limits[bus] for bus in compensators})
+    before_w, prediction = study.losses_uncompensated_w, predict(study) if runs else None
+    saving_w = before_w - optimum.losses_w
+    noise_w = noise_losses_w(study, 1.0) if runs else None  # grows with σ²
+    factor = speed.beta if speed.rate is None else speed.rate
+    rounds = None
+    if factor is not None and factor < 1:
+        slowed = 1 - (1 - factor) * control.gain * (2 - control.gain)
+        rounds = math.ceil(math.log(0.01) / math.log(max(slowed, 0.01)))
+    report: dict[str, Any] = {
+        "clusters": [list(members) for members in clusters],
+        "connected": speed.connected,
+        "edge_disjoint": speed.edge_disjoint,
+        "beta": speed.beta,
+        "beta_bound": speed.beta_bound,
+        "rate": speed.rate,
+        "rounds_to_1_pct": rounds,
+        "time_to_1_pct_s": rounds / math.fsum(rates_hz) if rounds and rates_hz else None,
+        "law": control.law,
+        "losses_initial_w": before_w,
+        "losses_optimum_w": optimum.losses_w,
+        "losses_predicted_w": prediction.losses_w if prediction else None,
+        "q_optimum_kvar": optimum.q_kvar,
+        "linear_model_error_pu": LinearModel(grid).error_pu(),
+        "noise_pu": noise_pu,
+        "noise_losses_w": None if noise_w is None else noise_w * noise_pu**2,
+        "noise_tolerable_pu": (
+            math.sqrt(_TOLERABLE_SHARE * max(saving_w, 0) / noise_w) if noise_w else None
+        ),
+    }
+    warnings = [*_on_clusters(report)]
+    if runs:
+        warnings += [*outlook(study, optimum.losses_w, prediction), *_on_noise(report)]
+    return report | {"warnings": warnings}
+
+
+def outlook(study: Study, optimum_w: float, prediction: Prediction | None) -> Iterator[str]:
+    """Warnings about what the controller will achieve with exact phasors."""
+    before_w, law = study.losses_uncompensated_w, study.scenario.control.law
+    saving_w = before_w - optimum_w
+    remedy = "" if law == "calibrated" else '; try law = "calibrated"'
+    if saving_w <= _NEGLIGIBLE_SAVING * abs(before_w):
+        yield (
+            f"The controller would save next to nothing: at best {max(saving_w, 0):,.1f} W of "
+            f"{before_w:,.1f} W. Little reactive power flows that these compensators can supply."
+        )
+    if prediction is None:
+        yield f"The {law} law does not come to rest on this grid; check it with `varmesh simulate`."
+        return
+    missed_w = prediction.losses_w - optimum_w
+    if prediction.losses_w > before_w + 1e-6 * abs(before_w):
+        excess_w = prediction.losses_w - before_w
+        yield f"The {law} law would save nothing: it adds {excess_w:,.1f} W to the losses{remedy}."
+    elif missed_w > 0.05 * saving_w > 0.05 * _NEGLIGIBLE_SAVING * abs(before_w):
+        share = 1 - missed_w / saving_w
+        yield f"The {law} law would capture only {share:.0%} of the possible saving{remedy}."
+    before_pu = np.abs(PowerFlow(study.grid).solve(demand=study.demand(0)).voltage_pu).max()
+    if (highest_pu := prediction.vm_max_pu) > max(_USUAL_VM_MAX_PU, before_pu + 1e-3):
+        yield f"Control would raise a voltage to {highest_pu:.3f} pu; set limits that prevent it."
+    if not np.isnan(study.grid.held_vm_pu).all():
+        yield (
+            "Generators hold the voltage at some buses, which the theory does not cover: the "
+            "controller may be slower than predicted, or unstable. Check with `varmesh simulate`."
+        )
+
+
+def _on_clusters(report: dict[str, Any]) -> Iterator[str]:
+    if not report["connected"]:
+        yield (
+            "The clusters are not connected, so the optimum is out of their reach and the scenario "
+            "will not run; add a cluster that bridges the gap."
+        )
+    elif report["beta"] is None:
+        yield f"β and R are too costly to compute for more than {MAX_FOR_BETA:,} compensators."
+    elif report["rate"] is None:
+        yield (
+            f"The exact rate R is too costly to compute for more than {MAX_FOR_RATE} compensators. "
+            "It lies between 2β − 1 and β."
+        )
+
+
+def _on_noise(report: dict[str, Any]) -> Iterator[str]:
+    saving_w = report["losses_initial_w"] - report["losses_optimum_w"]
+    if report["noise_losses_w"] > _TOLERABLE_SHARE * saving_w > 0:
+        yield (
+            f"The phasor accuracy is too poor for this grid: noise of {report['noise_pu']:.1e} pu "
+            f"would cost {report['noise_losses_w']:,.1f} W, of a saving of {saving_w:,.1f} W. It "
+            f"needs {report['noise_tolerable_pu']:.1e} pu or better, a lower gain, or compensators "
+            "that are further apart."
+        )

@@ -125,6 +125,7 @@ class Emulator(Node):
         for bus, station in self._stations.items():
             if station.inverter:
                 kinds = [fault.kind for fault in station.faults]
+                station.inverter.p_kw = self._study.grid.generation_kw(bus, self._demand)
                 station.inverter.advance(
                     now, stuck="stuck-inverter" in kinds, tripped="trip" in kinds
                 )
@@ -144,6 +145,7 @@ class Emulator(Node):
                     vm_pu=abs(shown),
                     va_deg=math.degrees(cmath.phase(shown)),
                     q_kvar=q_kvar.get(bus, 0.0),
+                    p_kw=station.inverter.p_kw if station.inverter else 0.0,
                     setpoint_number=station.inverter.setpoint_number if station.inverter else 0,
                 )
             )

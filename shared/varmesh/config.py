@@ -1,5 +1,6 @@
 """Everything that a compensator or supervisor is told. No field can hold a grid or a load."""
 
+import math
 import operator
 from typing import Annotated, Literal, Self
 
@@ -9,6 +10,8 @@ from varmesh.models import Name, NonNegative, Positive, Settings, WireModel
 from varmesh.names import compensator_name, supervisor_name
 
 MAX_CLUSTER_SIZE = 100
+LOCAL_LAWS = ("none", "volt-var")
+"""Baselines, in which compensators do not talk."""
 
 
 class Cluster(WireModel):
@@ -73,10 +76,35 @@ class Tuning(Settings):
     law: Name = "impedance"
     theta_rad: float = 0.0
     gain: Annotated[float, Field(gt=0, le=1)] = 1.0
+    schedule: Literal["poisson", "synchronous"] = "poisson"
+    vm_min_pu: Positive | None = None
+    vm_max_pu: Positive | None = None
+    law_source: str | None = None
+    """The text of a researcher's own law, whose file `law` then names."""
 
 
 class Rating(Settings):
     q_max_kvar: NonNegative | None = None
+    s_max_kva: Positive | None = None
+    ramp_kvar_per_s: Positive | None = None
+
+    def limit_kvar(self, p_kw: float) -> float:
+        """The most reactive power, of either sign, beside this active power."""
+        limit = math.inf if self.q_max_kvar is None else self.q_max_kvar
+        if self.s_max_kva is None:
+            return limit
+        spare = (self.s_max_kva - abs(p_kw)) * (self.s_max_kva + abs(p_kw))
+        return min(limit, math.sqrt(max(0.0, spare)))
+
+
+class VoltageResponse(Settings):
+    """How a compensator's voltage answers the pressures of voltage control, in pu per kvar."""
+
+    own: NonNegative = 0.0
+    joint: NonNegative = 0.0
+    """To every compensator pressing alike."""
+    depth: Annotated[int, Field(ge=0)] = 0
+    """The clusters between it and the source."""
 
 
 class _ServiceConfig(Settings):
@@ -104,6 +132,8 @@ class CompensatorConfig(_ServiceConfig):
     """The no-load voltage ratio of the transformers between the source and this bus."""
     shift_deg: float = 0.0
     """Their phase shift. Both are taken out of the phasors that it reports."""
+    response: VoltageResponse | None = None
+    """Given only under voltage limits."""
     joins: bool = False
     """The others were not told of it, so it introduces its clusters."""
 

@@ -122,6 +122,8 @@ class Status(Message):
     condition: Annotated[str, Field(max_length=200)] = "ok"
     q_max_kvar: NonNegative | None = None
     """A compensator's present limit, if it has one."""
+    moving: bool = False
+    """Its inverter is on its way to a setpoint, and it answers requests when that is there."""
     leads: tuple[Group, ...] = ()
     rounds: int = 0
     rounds_failed: int = 0
@@ -172,6 +174,19 @@ class Phasor(WireModel):
     va_deg: float
 
 
+class Support(WireModel):
+    """Present only under voltage limits. Sums go upstream, and responses downstream."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    pressure_kvar: float = 0.0
+    """The sum of the voltage limits' multipliers at and below a member. Positive raises."""
+    pressing: NonNegative = 0.0
+    """How many of those multipliers are not zero."""
+    rise: NonNegative = 0.0
+    """The rise of the member's voltage, in pu, if each that presses did so by 1 kvar more."""
+
+
 class Reading(Addressed):
     """A member's answer: its latest phasors, all measured since its inverter last moved."""
 
@@ -182,6 +197,9 @@ class Reading(Addressed):
     phasors: Annotated[tuple[Phasor, ...], Field(min_length=1, max_length=MAX_PHASORS)]
     price: float = 0.0
     """Zero unless the inverter is at a limit; in kvar times per-unit resistance."""
+    max_step_kvar: Positive | None = None
+    """The leader shortens the whole step so that this member's share is no larger."""
+    support: Support | None = None
 
 
 class Update(Addressed):
@@ -195,6 +213,7 @@ class Update(Addressed):
     """It expires this long after the member issued the ticket, on the member's own clock."""
     root: bool = False
     """The recipient is the member nearest to the source."""
+    support: Support | None = None
 
 
 class Cancel(Addressed):

@@ -8,12 +8,14 @@ import collections
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 from varmesh.calibration import calibrate
 from varmesh.circuits import laplacian
 from varmesh.clustering import edge_disjoint_clusters, is_edge_disjoint, star_clusters, unreached
 from varmesh.config import (
+    LOCAL_LAWS,
     MAX_CLUSTER_SIZE,
     Cluster,
     CompensatorConfig,
@@ -27,6 +29,7 @@ from varmesh.impedance import effective_impedances, loss_angle, voltage_ratios
 from varmesh.names import compensator_name, supervisor_name
 from varmesh.scenario import Scenario, Site
 from varmesh.scenario_file import Source
+from varmesh.sensitivity import voltage_responses
 
 _STANDBYS = 2
 _PLACE = ("control", "clusters")
@@ -54,18 +57,24 @@ class DisconnectedError(InputError):
         self.scenario, self.grid, self.clusters = scenario, grid, clusters
 
 
-def make_plan(scenario: Scenario, grid: Grid, source: Source) -> Plan:
-    return _Planner(scenario, grid, source).plan()
+def make_plan(scenario: Scenario, grid: Grid, source: Source, law_source: str | None) -> Plan:
+    return _Planner(scenario, grid, source, law_source).plan()
 
 
 class _Planner:
-    def __init__(self, scenario: Scenario, grid: Grid, source: Source) -> None:
+    def __init__(
+        self, scenario: Scenario, grid: Grid, source: Source, law_source: str | None
+    ) -> None:
         self._scenario, self._control = scenario, scenario.control
         self._grid, self._source = grid, source
         self._ratios = voltage_ratios(grid)
         theta_rad = self._control.theta_rad
         self._tuning = Tuning(
-            law=self._control.law,
+            law=PurePath(self._control.law).name[-200:],
+            law_source=law_source,
+            schedule=self._control.schedule,
+            vm_min_pu=self._control.vm_min_pu,
+            vm_max_pu=self._control.vm_max_pu,
             theta_rad=_tidy(loss_angle(grid)) if theta_rad is None else theta_rad,
             gain=self._control.gain,
         )
@@ -75,11 +84,12 @@ class _Planner:
         buses = [site.bus for site in sites if site.join_at_s is None]
         clusters = self._first_clusters(buses)
         atlas = _Atlas(clusters, self._grid.pccs)
+        self._survey(clusters)
         configs: list[ServiceConfig] = [
             self._compensator(Site(bus=bus), atlas) for bus in self._grid.pccs if atlas.at[bus]
         ]
         configs += [self._compensator(site, atlas) for site in sites if site.join_at_s is None]
-        if self._control.supervisors == "dedicated":
+        if self._control.supervisors == "dedicated" and self._control.law not in LOCAL_LAWS:
             configs += [
                 SupervisorConfig(cluster=c.id, **self._common(atlas.known_to(c.leaders[0])))
                 for c in clusters
@@ -176,8 +186,8 @@ class _Planner:
             }
             physics.append({"members": members, "exclusive": exclusive, **impedance})
         if self._control.law == "calibrated":
-            rated = {site.bus: site.q_max_kvar for site in self._scenario.compensators}
-            limits = {bus: math.inf if (q := rated[bus]) is None else q for bus in buses}
+            rated = {site.bus: site.limit_kvar(0) for site in self._scenario.compensators}
+            limits = {bus: rated[bus] for bus in buses}
             fits = calibrate(self._grid, groups, matrices, limits)
             for entry, fit in zip(physics, fits, strict=True):
                 entry["calibration"] = fit.tolist()
@@ -206,7 +216,12 @@ class _Planner:
             for number, physics in enumerate(own, start=1)
         ]
         atlas = _Atlas([*before, *brought], self._grid.pccs)
+        self._survey(kept + brought)
         return self._compensator(site, atlas), kept + brought
+
+    def _survey(self, clusters: list[Cluster]) -> None:
+        limited = self._control.vm_min_pu or self._control.vm_max_pu
+        self._responses = voltage_responses(clusters) if limited else {}
 
     def _compensator(self, site: Site, atlas: "_Atlas") -> CompensatorConfig:
         ratio = complex(self._ratios[self._grid.index(site.bus)])
@@ -216,12 +231,14 @@ class _Planner:
             rating=Rating(**{key: getattr(site, key) for key in Rating.model_fields}),
             ratio=abs(ratio),
             shift_deg=math.degrees(cmath.phase(ratio)),
+            response=self._responses.get(site.bus),
             joins=site.join_at_s is not None,
             **self._common(atlas.known_to(compensator_name(site.bus), site.bus)),
         )
 
     def _common(self, clusters: tuple[Cluster, ...]) -> dict[str, Any]:
         timing, seed = self._scenario.timing, self._scenario.seed
+        clusters = () if self._control.law in LOCAL_LAWS else clusters
         return {"clusters": clusters, "tuning": self._tuning, "timing": timing, "seed": seed}
 
 

@@ -1,12 +1,12 @@
 """The keys of a scenario file, format version 1. `docs/scenarios.md` describes each."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from varmesh.config import Rating, Timing
 from varmesh.faults import Fault
-from varmesh.models import Name, Positive, Settings
+from varmesh.models import Name, NonNegative, Positive, Settings
 
 BUILT_IN = "ieee37"
 
@@ -14,13 +14,21 @@ Rate = Annotated[float, Field(gt=0, le=1000)]
 
 
 class Control(Settings):
-    law: Name = "impedance"
+    law: Annotated[str, Field(min_length=1)] = "impedance"
     theta_rad: Annotated[float, Field(ge=0, lt=1.57)] | None = None
     gain: Annotated[float, Field(gt=0, le=1)] = 1.0
     clusters: Literal["edge-disjoint", "star"] | tuple[tuple[Name, ...], ...] = "edge-disjoint"
-    schedule: Literal["poisson"] = "poisson"
+    schedule: Literal["poisson", "synchronous"] = "poisson"
     rate_hz: Rate | tuple[Rate, ...] = 1.0
     supervisors: Literal["dedicated", "members"] = "dedicated"
+    vm_min_pu: Annotated[float, Field(gt=0.5, lt=1.5)] | None = None
+    vm_max_pu: Annotated[float, Field(gt=0.5, lt=1.5)] | None = None
+
+    @model_validator(mode="after")
+    def _limits_leave_room(self) -> Self:
+        if self.vm_min_pu and self.vm_max_pu and self.vm_min_pu >= self.vm_max_pu:
+            raise ValueError("vm_min_pu must be below vm_max_pu")
+        return self
 
 
 class Site(Rating):
@@ -28,10 +36,11 @@ class Site(Rating):
 
     bus: Name
     join_at_s: Positive | None = None
+    lag_s: NonNegative | None = None
 
 
 class Plant(Settings):
-    frame_rate_hz: Annotated[float, Field(ge=0.1, le=100)] = 4.0
+    frame_rate_hz: Annotated[float, Field(ge=0.1, le=100)] = 2.0
     frequency_hz: Annotated[float, Field(ge=10, le=1000)] = 60.0
 
 

@@ -1,6 +1,5 @@
 """A scenario together with its grid, checked against each other before anything starts."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -8,14 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
+from varmesh.config import LOCAL_LAWS
 from varmesh.errors import InputError, NoSolutionError, suggestion
 from varmesh.faults import MESSAGE_KINDS, SERVICE_KINDS, Fault
+from varmesh.files import read_text
 from varmesh.grid import Demand, Grid
 from varmesh.gridfile import dump_grid
 from varmesh.laws import LAWS
 from varmesh.names import BROKER, EMULATOR, place_of, role_of
 from varmesh.optimum import Optimum, centralized_optimum
 from varmesh.planning import Plan, make_plan
+from varmesh.plugins import check_source, is_plugin
 from varmesh.powerflow import PowerFlow
 from varmesh.profiles import Profile, dump_profile, load_profile
 from varmesh.readers import load_grid
@@ -49,14 +51,12 @@ class Study:
         self.profile = profile
         self.time_scale = profile.time_scale if profile else 1.0
         self._check_sites()
-        if (law := scenario.control.law) not in LAWS:
-            hint = suggestion(law, LAWS) or f"; the laws are {', '.join(LAWS)}"
-            raise source.error(("control", "law"), f"unknown law {law!r}{hint}")
+        self.law_source = self._read_law()
         try:
             self.losses_uncompensated_w = PowerFlow(grid).solve(demand=self.demand(0)).losses_w
         except NoSolutionError as error:
             raise source.error(("grid",), str(error)) from None
-        self.plan: Plan = make_plan(scenario, grid, source)
+        self.plan: Plan = make_plan(scenario, grid, source, self.law_source)
         for position, fault in enumerate(scenario.faults):
             if problem := self.fault_problem(fault):
                 raise source.error(("faults", position, "target"), problem)
@@ -81,6 +81,9 @@ class Study:
         if scenario.profile:
             file = str(Path(path).parent.resolve() / scenario.profile.file)
             keys["profile"] = scenario.profile.model_copy(update={"file": file})
+        if is_plugin(scenario.control.law):
+            law = str(Path(path).parent.resolve() / scenario.control.law)
+            keys["control"] = scenario.control.model_copy(update={"law": law})
         scenario = scenario.model_copy(update=keys)
         try:
             grid = load_grid(scenario.grid)
@@ -101,6 +104,9 @@ class Study:
             stored: dict[str, object] = {"file": "profile.json", "date_order": None, "columns": {}}
             keys["profile"] = self.scenario.profile.model_copy(update=stored)
             files["profile.json"] = dump_profile(self.profile)
+        if self.law_source is not None:
+            keys["control"] = self.scenario.control.model_copy(update={"law": "law.py"})
+            files["law.py"] = self.law_source
         return {SCENARIO_FILE: dump_scenario(self.scenario.model_copy(update=keys)), **files}
 
     @cached_property
@@ -123,9 +129,11 @@ class Study:
         added_kva = np.asarray(usual.added_load_kva * scale, dtype=complex)
         return replace(usual, load_scale=usual.load_scale * scale, added_load_kva=added_kva)
 
-    def limits_kvar(self) -> dict[str, float]:
+    def limits_kvar(self, demand: Demand | None = None) -> dict[str, float]:
+        """Beside the active power of this demand; without one, the most that they ever allow."""
+        generated = self.grid.generation_kw
         return {
-            bus: math.inf if site.q_max_kvar is None else site.q_max_kvar
+            bus: site.limit_kvar(generated(bus, demand) if demand and site.s_max_kva else 0)
             for bus, site in self.sites.items()
         }
 
@@ -133,8 +141,14 @@ class Study:
         self, demand: Demand | None = None, limits_kvar: dict[str, float] | None = None
     ) -> Optimum:
         """The centralized optimum; by default at the start, with every compensator."""
-        limits_kvar = self.limits_kvar() if limits_kvar is None else limits_kvar
-        return centralized_optimum(self.grid, limits_kvar, demand=demand or self.demand(0))
+        demand, control = demand or self.demand(0), self.scenario.control
+        return centralized_optimum(
+            self.grid,
+            self.limits_kvar(demand) if limits_kvar is None else limits_kvar,
+            demand=demand,
+            vm_min_pu=control.vm_min_pu,
+            vm_max_pu=control.vm_max_pu,
+        )
 
     def fault_problem(self, fault: Fault, also: Iterable[str] = ()) -> str | None:
         """Why this fault's target makes no sense here, if so. `also` names further services."""
@@ -152,6 +166,24 @@ class Study:
             f"; name one like {', '.join(reversed(examples.values()))}, or '*' for all"
         )
         return f"a {fault.kind} fault cannot target {fault.target!r}{hint}"
+
+    def _read_law(self) -> str | None:
+        """The text of a researcher's own law; None for one that is built in."""
+        law, place = self.scenario.control.law, ("control", "law")
+        if is_plugin(law):
+            try:
+                check_source(law, text := read_text(Path(law), names_matter=False))
+            except InputError as error:
+                raise self.source.error(place, str(error)) from None
+            return text
+        if law not in (known := (*LAWS, *LOCAL_LAWS)):
+            hint = suggestion(law, known) or f"; the laws are {', '.join(known)}, or a .py file"
+            raise self.source.error(place, f"unknown law {law!r}{hint}")
+        for position, site in enumerate(self.scenario.compensators):
+            if law == "volt-var" and site.q_max_kvar is None and site.s_max_kva is None:
+                cause = "the volt-var curve needs a rating; give s_max_kva or q_max_kvar"
+                raise self.source.error(("compensators", position), cause)
+        return None
 
     def _check_sites(self) -> None:
         if not self.scenario.compensators:

@@ -50,8 +50,9 @@ class Conditions(Listener):
         faults = self.faults_at(time_s)
         disabling = [fault for fault in faults if outages and fault.kind in _DISABLING]
         demand = self._study.demand(time_s, faults if load_steps else ())
+        rated = self._study.limits_kvar(demand)
         limits = {
-            bus: limit
+            bus: rated.get(bus, limit)
             for bus, (since_s, limit) in self._present.items()
             if since_s <= time_s and not any(f.covers(compensator_name(bus)) for f in disabling)
         }

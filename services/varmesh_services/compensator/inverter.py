@@ -27,9 +27,11 @@ class Inverter:
     def __init__(self, config: CompensatorConfig) -> None:
         self._config = config
         self._patience_s = config.timing.lost_after_s
-        rated = config.rating.q_max_kvar
-        self.limit_kvar = 0.0 if config.pcc else MAX_KVAR if rated is None else rated
-        self._tolerance_kvar = 0.002 * rated if rated else 0.05
+        rated = config.rating.limit_kvar(0)
+        self.limit_kvar = 0.0 if config.pcc else min(rated, MAX_KVAR)
+        self._tolerance_kvar = 0.002 * rated if 0 < rated < MAX_KVAR else 0.05
+        self.moving = False
+        """It has taken the setpoint, and its output is still on the way there."""
         self.setpoint_kvar: float | None = None
         """None until the first measurement, whose q it adopts: a restart causes no jump."""
         self.trouble: str | None = "waiting for its first measurement"
@@ -104,10 +106,17 @@ class Inverter:
         age_s = now - measurement.time_s - transit_s
         if age_s > self._patience_s:
             return f"a phasor is {age_s:.1f} s old"
+        if now - self._arrived_at > self._patience_s and not self.stuck:
+            self._progress_at = now
         self._transit_s, self._arrived_at, self.latest = transit_s, now, measurement
+        if config.rating.s_max_kva:
+            self.limit_kvar = min(config.rating.limit_kvar(measurement.p_kw), MAX_KVAR)
         if self.setpoint_kvar is None:
-            self.setpoint_kvar = max(-self.limit_kvar, min(self.limit_kvar, measurement.q_kvar))
-            self._number, self._progress_at = measurement.setpoint_number, now
+            self.setpoint_kvar = measurement.q_kvar
+            self._number = measurement.setpoint_number
+        if abs(self.setpoint_kvar) > self.limit_kvar:
+            # The inverter has given way to its active power already, so this is no new setpoint.
+            self.setpoint_kvar = math.copysign(self.limit_kvar, self.setpoint_kvar)
         if self._is_frozen(measurement):
             self.trouble = "its phasor is stuck"
             self._usable.clear()
@@ -140,10 +149,11 @@ class Inverter:
             return False
         miss_kvar = abs(measurement.q_kvar - setpoint_kvar)
         if miss_kvar <= max(self._tolerance_kvar, _SETTLED_SHARE * self._step_kvar):
-            self._closest_kvar = math.inf
+            self._closest_kvar, self.moving = math.inf, False
             return True
         self._usable.clear()
-        if miss_kvar < self._closest_kvar - self._tolerance_kvar / 2:
+        self.moving = True
+        if miss_kvar < self._closest_kvar - min(self._tolerance_kvar / 2, 0.02 * miss_kvar):
             self._closest_kvar, self._progress_at = miss_kvar, now
         elif now - self._progress_at > self._patience_s and not self.stuck:
             self.trouble, self.stuck = "its inverter does not follow", True

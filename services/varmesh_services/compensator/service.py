@@ -10,8 +10,7 @@ With no word from any leader it holds, then reverts to 0 var. With word only fro
 import math
 
 from varmesh import topics
-from varmesh.circuits import resistive_laplacian
-from varmesh.config import Cluster, CompensatorConfig
+from varmesh.config import LOCAL_LAWS, CompensatorConfig
 from varmesh.messages import (
     MAX_KVAR,
     Cancel,
@@ -24,8 +23,11 @@ from varmesh.messages import (
     Update,
 )
 from varmesh.names import compensator_name
+from varmesh_services.compensator.droop import volt_var_kvar
 from varmesh_services.compensator.inverter import Inverter
+from varmesh_services.compensator.stiffness import Stiffness
 from varmesh_services.compensator.tickets import Tickets
+from varmesh_services.compensator.voltage import VoltageKeeper
 from varmesh_services.supervisor.service import Supervisor
 
 
@@ -38,7 +40,9 @@ class Compensator(Supervisor):
         self.wanted_kvar = 0.0
         self._led_at = self._anchored_at = -math.inf
         self._cut_off = False
-        self._stiffness: tuple[list[Cluster], float] = [], 1.0
+        self._alone = config.tuning.law in LOCAL_LAWS
+        self._keeper = VoltageKeeper(config.tuning, config.response) if config.response else None
+        self._stiffness = Stiffness(config.bus)
         self.subscriptions = self._own_topics = self._own_topics | {topics.measurement(config.bus)}
 
     def receive(self, message: Message, now: float) -> list[Message]:
@@ -59,17 +63,19 @@ class Compensator(Supervisor):
 
     def _measure(self, measurement: Measurement, now: float) -> list[Message]:
         inverter = self._inverter
-        first, trouble, stuck = inverter.latest is None, inverter.trouble, inverter.stuck
+        before, trouble, stuck = inverter.latest, inverter.trouble, inverter.stuck
         if reason := inverter.measure(measurement, now):
             self.reject(reason)
             return []
         sent: list[Message] = []
-        if first:
+        if before is None:
             self.wanted_kvar = inverter.setpoint_kvar or 0.0
             self._note_leader(root=False, now=now)
         if inverter.stuck and not stuck:
             self.wanted_kvar = inverter.probe_kvar()
             sent += inverter.command(self.wanted_kvar)
+        if self._alone and before and inverter.latest is measurement and not inverter.trouble:
+            sent += self._act_alone(measurement, measurement.time_s - before.time_s, now)
         if inverter.trouble != trouble:
             self.log.info("%s", inverter.trouble or "ready")
             if stuck and not inverter.stuck:
@@ -78,10 +84,20 @@ class Compensator(Supervisor):
             sent.append(self._status())
         return sent
 
+    def _act_alone(self, measurement: Measurement, elapsed_s: float, now: float) -> list[Message]:
+        self._note_leader(root=False, now=now)
+        rating, held_kvar = self._config.rating, self._inverter.setpoint_kvar or 0.0
+        if self._config.tuning.law == "volt-var":
+            self.wanted_kvar = volt_var_kvar(rating, measurement.vm_pu, held_kvar, elapsed_s)
+        else:
+            self.wanted_kvar = 0.0
+        return self._inverter.command(self.wanted_kvar)
+
     def _answer(self, now: float) -> list[Message]:
         phasors = self._inverter.phasors(now)
         if not phasors or self._inverter.trouble:
             return []
+        ramp = self._config.rating.ramp_kvar_per_s
         return [
             Reading(
                 sender=self.name,
@@ -90,24 +106,32 @@ class Compensator(Supervisor):
                 ticket=round_.ticket,
                 phasors=phasors,
                 price=self._price(),
+                max_step_kvar=ramp and ramp * self._timing.round_timeout_s / 2,
+                support=self._keeper.report() if self._keeper else None,
             )
             for round_ in self._tickets.answerable(phasors[-1].time_s, now)
         ]
 
+    def _excess_kvar(self) -> float:
+        """w − q."""
+        limit_kvar = self._inverter.limit_kvar
+        return self.wanted_kvar - max(-limit_kvar, min(limit_kvar, self.wanted_kvar))
+
     def _price(self) -> float:
-        """μ = (w − q)/g, where g sums this member's diagonal entries of H over its clusters."""
-        excess_kvar = abs(self.wanted_kvar) - self._inverter.limit_kvar
-        if excess_kvar <= 0:
-            return 0.0
-        bus, clusters = self._config.bus, self._neighbourhood.clusters
-        if self._stiffness[0] is not clusters:
-            own = ((c, c.members.index(bus)) for c in clusters if bus in c.members)
-            try:
-                total = sum(resistive_laplacian(c.impedance_pu)[k][k] for c, k in own)
-            except ArithmeticError:
-                total = 0.0
-            self._stiffness = clusters, total if total > 0 else self._stiffness[1]
-        return math.copysign(excess_kvar, self.wanted_kvar) / self._stiffness[1]
+        excess_kvar = self._excess_kvar()
+        return excess_kvar and excess_kvar / self._stiffness.total(self._neighbourhood.clusters)
+
+    def _hastened(self, update: Update, request: Request) -> float:
+        """Sheds the excess at the pace of the cluster upstream, not of all its clusters together.
+
+        Along a chain of saturated inverters, prices would else unwind only by slow diffusion.
+        """
+        delta_kvar, excess_kvar = update.delta_kvar, self._excess_kvar()
+        if update.root or request.exclusive or delta_kvar * excess_kvar >= 0:
+            return delta_kvar
+        share = self._stiffness.share(self._neighbourhood.clusters, request.clusters)
+        size_kvar = max(abs(delta_kvar), min(abs(delta_kvar) / share, abs(excess_kvar)))
+        return math.copysign(size_kvar, delta_kvar)
 
     def _apply(self, update: Update, now: float) -> list[Message]:
         request = self._tickets.redeem(update, now)
@@ -119,8 +143,11 @@ class Compensator(Supervisor):
             self._inverter.forget_phasors()
         if self._config.pcc:
             return []
+        if self._keeper and update.support and (latest := self._inverter.latest):
+            self._keeper.take(update.support, request.clusters, update.root, latest.vm_pu)
         if self._is_anchored(now):
-            self.wanted_kvar = max(-MAX_KVAR, min(MAX_KVAR, self.wanted_kvar + update.delta_kvar))
+            wanted_kvar = self.wanted_kvar + self._hastened(update, request)
+            self.wanted_kvar = max(-MAX_KVAR, min(MAX_KVAR, wanted_kvar))
         else:
             held = self._inverter.setpoint_kvar or 0.0
             self.wanted_kvar = math.copysign(max(0.0, abs(held) - abs(update.delta_kvar)), held)
@@ -143,6 +170,12 @@ class Compensator(Supervisor):
                 self.log.warning("no leader for %g s: reverting to 0 var", self._timing.hold_s)
             self._cut_off, self.wanted_kvar = True, 0.0
             sent = inverter.command(0.0)
+            if self._keeper:
+                self._keeper.reset()
+        if inverter.moving:
+            self._desk.moving.add(self.name)
+        else:
+            self._desk.moving.discard(self.name)
         sent = sent or [inverter.refresh()]
         if self._config.joins and not inverter.trouble:
             sent += self._introduce()
@@ -168,6 +201,8 @@ class Compensator(Supervisor):
             return False, self._inverter.trouble
         if self._cut_off:
             return True, "cut off from its clusters"
-        if abs(self.wanted_kvar) > self._inverter.limit_kvar:
+        if self._keeper and self._keeper.unmet:
+            return True, "cannot hold its voltage limit"
+        if self._excess_kvar():
             return True, "at its limit"
         return super()._health()

@@ -3,12 +3,14 @@
 - A cluster's acting leader is the first of its `leaders` that is alive.
 - Clusters that share a lost member form one group, which runs among its live members.
 - Of a group's acting leaders, that of its first cluster runs it.
+- A peer is lost after `lost_after_s` of silence; longer while heartbeats are seen to go missing.
 - A group whose root is lost rests: nothing upstream would take up its changes.
 
 Each service decides alone. Views may differ for a while, which is safe: any group's update is a
 descent step, and members refuse a second update for the same cluster on one measurement.
 """
 
+import math
 from dataclasses import dataclass
 
 from varmesh.config import Cluster, Timing
@@ -16,6 +18,7 @@ from varmesh.messages import Status
 from varmesh.names import compensator_name
 
 _MAX_LEARNED = 256
+_WARY_FOR_BEATS = 60
 
 
 @dataclass(frozen=True)
@@ -38,23 +41,38 @@ class Neighbourhood:
         self._timing = timing
         self._given = {cluster.id: cluster for cluster in clusters}
         self._learned: dict[str, tuple[Cluster, float]] = {}
-        self._alive_until: dict[str, float] = {}
+        self._heard_at: dict[str, float] = {}
+        """Minus infinity for a service that says that it is not ready."""
+        self._patience_s = timing.lost_after_s
+        self._wary_until = -math.inf
+        self._view: tuple[bool, View] | None = None
+        self.watched: frozenset[str] = frozenset()
+        """The services whose heartbeats the last view depended on."""
         self._consulted: dict[str, float] = {}
+        self._lost: set[str] = set()
         self._now = 0.0
         self.clusters = self._in_force()
 
-    @property
-    def watched(self) -> frozenset[str]:
-        """The services whose heartbeats the last view depended on."""
-        return frozenset(self._alive_until)
-
     def hear(self, status: Status, now: float) -> bool:
         """Note a heartbeat. True if it changes whether that service counts as alive."""
-        until = self._alive_until.get(status.service)
-        if until is None:
+        heard_at = self._heard_at.get(status.service)
+        if heard_at is None:
             return False
-        self._alive_until[status.service] = now + status.ready * self._timing.lost_after_s
-        return (self._now < until) != status.ready
+        self._heard_at[status.service] = now if status.ready else -math.inf
+        timing = self._timing
+        if 1.5 * timing.heartbeat_s < now - heard_at < timing.hold_s / 2:
+            wanted_s = min(2 * (now - heard_at) + timing.heartbeat_s, 0.75 * timing.hold_s)
+            self._patience_s = max(self._patience_s, wanted_s)
+            self._wary_until = now + _WARY_FOR_BEATS * timing.heartbeat_s
+        if (status.service in self._lost) != status.ready:
+            return False
+        self._view = None
+        return True
+
+    def excuse(self, deaf_s: float, now: float) -> None:
+        """This service was paused or overloaded for so long, which is no peer's fault."""
+        for service in self._heard_at.keys() - self._lost:
+            self._heard_at[service] = min(now, self._heard_at[service] + deaf_s)
 
     def learn(self, clusters: tuple[Cluster, ...], now: float) -> bool:
         """Keep introduced clusters for as long as they are repeated. True if any is new."""
@@ -65,15 +83,21 @@ class Neighbourhood:
                 fresh |= not known or self._learned[cluster.id][0] != cluster
                 self._learned[cluster.id] = cluster, now + self._timing.hold_s / 2
         if fresh:
-            self.clusters = self._in_force()
+            self.clusters, self._view = self._in_force(), None
         return fresh
 
     def view(self, now: float, able: bool) -> View:
         """`able` is False while this service cannot take part itself."""
         if any(until <= now for _, until in self._learned.values()):
             self._learned = {key: pair for key, pair in self._learned.items() if now < pair[1]}
-            self.clusters = self._in_force()
-        self._now, self._consulted = now, {}
+            self.clusters, self._view = self._in_force(), None
+        if now > self._wary_until:
+            self._patience_s = self._timing.lost_after_s
+        self._now, since = now, now - self._patience_s
+        silent = {service for service, at in self._heard_at.items() if at <= since}
+        if self._view and self._view[0] == able and silent <= self._lost:
+            return self._view[1]
+        self._consulted, self._lost = {}, silent
         view = View([], {})
         seen: set[str] = set()
         for cluster in self.clusters if able else ():
@@ -82,7 +106,9 @@ class Neighbourhood:
                 group = self._group_around(cluster)
                 seen.update(part.id for part in group)
                 self._assign(group, view)
-        self._alive_until = self._consulted
+        self._heard_at, self._view = self._consulted, (able, view)
+        self.watched = frozenset(self._heard_at)
+        self._lost &= self.watched
         return view
 
     def _in_force(self) -> list[Cluster]:
@@ -95,9 +121,8 @@ class Neighbourhood:
         if service == self._name:
             return True
         # A service that was not watched until now gets the benefit of the doubt.
-        until = self._alive_until.get(service, self._now + self._timing.lost_after_s)
-        self._consulted[service] = until
-        return self._now < until
+        self._consulted[service] = self._heard_at.get(service, self._now)
+        return service not in self._lost
 
     def _acting_leader(self, cluster: Cluster) -> str | None:
         return next((leader for leader in cluster.leaders if self._alive(leader)), None)

@@ -5,13 +5,13 @@ import math
 import random
 from dataclasses import dataclass, field
 
-from varmesh.circuits import merged_impedance, resistive_laplacian
 from varmesh.config import Timing, Tuning
-from varmesh.laws import LAWS, ClusterModel
 from varmesh.messages import MAX_KVAR, Cancel, Group, Keepalive, Message, Reading, Request, Update
 from varmesh.names import compensator_name
 from varmesh.node import Node
+from varmesh_services.supervisor.computation import Computation
 from varmesh_services.supervisor.neighbourhood import Assignment
+from varmesh_services.supervisor.schedules import Poisson, Synchronous, Turns
 
 _ASKS_PER_ROUND = 4
 _MAX_SPREAD_PU = 0.3
@@ -27,6 +27,8 @@ class Desk:
     tuning: Tuning
     timing: Timing
     random: random.Random
+    moving: set[str] = field(default_factory=set)
+    """Members whose inverters are on their way to a setpoint: their silence is no failure."""
     fired: int = 0
     completed: int = 0
     failed: int = 0
@@ -37,43 +39,48 @@ class Desk:
 class _Round:
     id: str
     fired_at: float
+    not_before_s: float | None
     asks: int = 0
-    not_before_s: float | None = None
+    mismatches: int = 0
     readings: dict[str, Reading] = field(default_factory=dict)
 
 
 class GroupRounds:
     def __init__(self, assignment: Assignment, desk: Desk, now: float) -> None:
-        """The offline step. Raises ArithmeticError if the impedances describe no network."""
+        """Raises ArithmeticError if the impedances describe no network."""
         clusters, members = assignment.clusters, assignment.members
-        impedance = merged_impedance(((c.members, c.impedance_pu) for c in clusters), members)
-        as_planned = len(clusters) == 1 and members == clusters[0].members
-        calibration = clusters[0].calibration if as_planned else ()
-        model = ClusterModel(members, impedance, desk.tuning.theta_rad, calibration)
-        self._step = LAWS[desk.tuning.law](model)
-        self._inverse_curvature = resistive_laplacian(impedance)
+        self._computation = Computation(assignment, desk.tuning)
         self.group = Group(clusters=tuple(cluster.id for cluster in clusters), members=members)
         self._services = [compensator_name(bus) for bus in members]
         self._exclusive = any(cluster.exclusive for cluster in clusters)
-        self._rate_hz = max(cluster.rate_hz for cluster in clusters)
         self._desk = desk
+        rate_hz = max(cluster.rate_hz for cluster in clusters)
+        if desk.tuning.schedule == "poisson":
+            self._schedule = Poisson(rate_hz, desk.random)
+        elif self._exclusive:
+            self._schedule = Turns(rate_hz, desk.random)
+        else:
+            self._schedule = Synchronous(rate_hz, desk.random, desk.timing.round_timeout_s / 4)
         self._round: _Round | None = None
+        self._not_before_s: float | None = None
+        self.wake_at = now
         self._failures = 0
-        self._updated_at = now
-        self._fire_at = now + desk.random.expovariate(self._rate_hz)
-        self.wake_at = self._fire_at
+        self._culprits: set[str] = set()
+        self._updated_at, self._asked_twice_at = now, -math.inf
+        self._close(now, now)
 
     def tick(self, now: float) -> list[Message]:
         desk = self._desk
         if self._round is None:
             desk.fired += 1
-            self._round = _Round(f"{desk.instance}-{desk.fired}", now)
-            self._fire_at = now + desk.random.expovariate(self._rate_hz)
+            self._round = _Round(f"{desk.instance}-{desk.fired}", now, self._not_before_s)
+        else:
+            self._asked_twice_at = now
         round_ = self._round
         silent = [service for service in self._services if service not in round_.readings]
         timeout_s = desk.timing.round_timeout_s
         if round_.asks == _ASKS_PER_ROUND or now >= round_.fired_at + timeout_s:
-            return self._fail(round_, f"no reading from {', '.join(silent)} in {timeout_s:g} s")
+            return self._fail(round_, silent, f"no reading in {timeout_s:g} s", now)
         round_.asks += 1
         self.wake_at = round_.fired_at + timeout_s * round_.asks / _ASKS_PER_ROUND
         return self._ask(round_, silent)
@@ -90,27 +97,34 @@ class GroupRounds:
             for service in self._services
         ]
         if common := set(offers[0]).intersection(*offers[1:]):
-            chosen = [offer[max(common)] for offer in offers]
+            stamp_s = max(common)
+            if not self._schedule.observe(stamp_s, now):
+                self._close(now, now)
+                return []
+            chosen = [offer[stamp_s] for offer in offers]
             phasors = [cmath.rect(phasor.vm_pu, math.radians(phasor.va_deg)) for phasor in chosen]
             return self._conclude(round_, phasors, now)
-        # Someone's inverter moved in between: those who answered before that answer again.
+        # Someone's inverter moved in between. Those who answered before that answer again; if
+        # that does not settle it, all wait for the next frame, which reaches them together.
+        round_.mismatches += 1
         newest_s = max(map(max, offers))
-        if newest_s == round_.not_before_s:
-            round_.not_before_s = math.nextafter(newest_s, math.inf)
-        else:
-            round_.not_before_s = newest_s
-        behind = [
-            service
-            for service, offer in zip(self._services, offers, strict=True)
-            if max(offer) < round_.not_before_s
-        ]
+        if round_.mismatches > 1:
+            newest_s = math.nextafter(newest_s, math.inf)
+        round_.not_before_s = newest_s
+        pairs = zip(self._services, offers, strict=True)
+        behind = [service for service, offer in pairs if max(offer) < newest_s]
         for service in behind:
             del round_.readings[service]
         return self._ask(round_, behind)
 
     def keep_alive(self, now: float) -> list[Message]:
-        """Between distant rounds. A stalled group stays silent, so that its members revert."""
-        if self.stalled or now - self._updated_at < 2 * self._desk.timing.heartbeat_s:
+        """Between distant rounds, and while updates may get lost.
+
+        A stalled group stays silent, so that its members revert.
+        """
+        timing = self._desk.timing
+        lossy = now - self._asked_twice_at < timing.hold_s
+        if self.stalled or not (lossy or now - self._updated_at >= 2 * timing.heartbeat_s):
             return []
         return [
             Keepalive(sender=self._desk.node.name, recipient=service, root=position == 0)
@@ -135,21 +149,21 @@ class GroupRounds:
         ]
 
     def _conclude(self, round_: _Round, phasors: list[complex], now: float) -> list[Message]:
-        desk = self._desk
+        desk, everyone = self._desk, self._services
         if (spread := max(abs(phasor - phasors[0]) for phasor in phasors)) > _MAX_SPREAD_PU:
-            return self._fail(round_, f"its phasors are {spread:.2f} pu apart: implausible")
-        readings = [round_.readings[service] for service in self._services]
-        deltas = [
-            desk.tuning.gain
-            * (delta - sum(h * r.price for h, r in zip(row, readings, strict=True)))
-            for delta, row in zip(self._step(phasors), self._inverse_curvature, strict=True)
-        ]
+            return self._fail(round_, everyone, f"phasors {spread:.2f} pu apart", now)
+        readings = [round_.readings[service] for service in everyone]
+        deltas = self._computation.deltas_kvar(phasors, readings)
         if not all(abs(delta) <= MAX_KVAR for delta in deltas):
-            return self._fail(round_, "the law's result is not a plausible reactive power")
+            return self._fail(round_, everyone, "the law's result is implausible", now)
+        try:
+            supports = self._computation.supports(readings)
+        except ValueError:
+            return self._fail(round_, everyone, "the voltage support is implausible", now)
         desk.completed += 1
         desk.last_round_ms = (now - round_.fired_at) * 1000
-        self._round, self._failures, self._updated_at = None, 0, now
-        self.wake_at = self._fire_at
+        self._failures, self._updated_at = 0, now
+        self._close(round_.fired_at, now)
         return [
             Update(
                 sender=desk.node.name,
@@ -159,19 +173,31 @@ class GroupRounds:
                 delta_kvar=delta,
                 valid_for_s=desk.timing.update_life_s,
                 root=reading is readings[0],
+                support=support,
             )
-            for reading, delta in zip(readings, deltas, strict=True)
+            for reading, delta, support in zip(readings, deltas, supports, strict=True)
         ]
 
-    def _fail(self, round_: _Round, reason: str) -> list[Message]:
-        node = self._desk.node
-        self._desk.failed += 1
-        self._failures += 1
+    def _fail(self, round_: _Round, suspects: list[str], reason: str, now: float) -> list[Message]:
+        """Only failures with a member in common stall the group: a lossy network does not."""
+        node, culprits = self._desk.node, set(suspects) - self._desk.moving
+        self._desk.failed += bool(culprits)
+        if self._failures and culprits & self._culprits:
+            self._failures, self._culprits = self._failures + 1, culprits & self._culprits
+        else:
+            self._failures, self._culprits = int(bool(culprits)), culprits
         if self._failures == _FAILURES_BEFORE_STALLED:
-            node.log.warning("cluster %s is stalled: %s", "+".join(self.group.clusters), reason)
-        self._round, self.wake_at = None, self._fire_at
+            clusters, members = "+".join(self.group.clusters), ", ".join(sorted(self._culprits))
+            node.log.warning("cluster %s is stalled by %s: %s", clusters, members, reason)
+        self._schedule.forget()
+        self._close(round_.fired_at, now)
         return [
             Cancel(sender=node.name, recipient=service, round=round_.id)
             for service in self._services
             if self._exclusive
         ]
+
+    def _close(self, fired_at: float, now: float) -> None:
+        self._round, slowdown = None, self._desk.node.slowdown
+        fire_at, self._not_before_s = self._schedule.next_firing(fired_at, now, slowdown)
+        self.wake_at = max(fire_at, now)

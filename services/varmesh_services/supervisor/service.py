@@ -6,7 +6,7 @@ import random
 from varmesh import topics
 from varmesh.config import CompensatorConfig, SupervisorConfig
 from varmesh.messages import Introduction, Message, Reading, Status
-from varmesh.node import Node
+from varmesh.node import OVERLOADED, Node
 from varmesh_services.supervisor.neighbourhood import Assignment, Neighbourhood, View
 from varmesh_services.supervisor.rounds import Desk, GroupRounds
 
@@ -28,6 +28,10 @@ class Supervisor(Node):
     def receive(self, message: Message, now: float) -> list[Message]:
         sent: list[Message] = []
         if type(message) is Status:
+            if message.moving:
+                self._desk.moving.add(message.service)
+            else:
+                self._desk.moving.discard(message.service)
             if self._neighbourhood.hear(message, now):
                 self._regroup(now)
         elif type(message) is Reading:
@@ -40,6 +44,8 @@ class Supervisor(Node):
 
     def tick(self, now: float) -> list[Message]:
         sent: list[Message] = []
+        if 0.1 < now - self.wake_at < math.inf:
+            self._neighbourhood.excuse(now - self.wake_at, now)
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + self._timing.heartbeat_s
             sent += self._heartbeat(now)
@@ -60,8 +66,10 @@ class Supervisor(Node):
 
     def _health(self) -> tuple[bool, str]:
         """Whether it can take part, and a few words on its condition."""
-        stalled = any(rounds.stalled for rounds in self._groups.values())
-        return True, "its rounds keep failing" if stalled else "ok"
+        for rounds in self._groups.values():
+            if rounds.stalled:
+                return True, "its rounds keep failing"
+        return True, OVERLOADED if self._groups and self.slowdown > 1 else "ok"
 
     def _limit_kvar(self) -> float | None:
         return None
@@ -75,6 +83,7 @@ class Supervisor(Node):
             ready=ready,
             condition=condition,
             q_max_kvar=self._limit_kvar(),
+            moving=self.name in desk.moving,
             leads=tuple(rounds.group for rounds in self._groups.values()),
             rounds=desk.completed,
             rounds_failed=desk.failed,
@@ -103,4 +112,7 @@ class Supervisor(Node):
         return view
 
     def _schedule(self) -> None:
-        self.wake_at = min([self._heartbeat_at, *(r.wake_at for r in self._groups.values())])
+        wake_at = self._heartbeat_at
+        for rounds in self._groups.values():
+            wake_at = min(wake_at, rounds.wake_at)
+        self.wake_at = wake_at

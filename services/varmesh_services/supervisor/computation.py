@@ -1,0 +1,54 @@
+"""A round's arithmetic: the law's step, corrected for inverters and voltages at their limits."""
+
+from collections.abc import Sequence
+from operator import sub
+
+from varmesh.circuits import merged_impedance
+from varmesh.config import Tuning
+from varmesh.laws import ClusterModel
+from varmesh.messages import Reading, Support
+from varmesh.plugins import law_of
+from varmesh.sensitivity import Lever, times
+from varmesh_services.supervisor.neighbourhood import Assignment
+
+
+class Computation:
+    def __init__(self, assignment: Assignment, tuning: Tuning) -> None:
+        """The offline step. Raises ArithmeticError if the impedances describe no network."""
+        clusters, members = assignment.clusters, assignment.members
+        if len(clusters) == 1 and members == clusters[0].members:
+            impedance, calibration = clusters[0].impedance_pu, clusters[0].calibration
+        else:
+            pieces = ((cluster.members, cluster.impedance_pu) for cluster in clusters)
+            impedance, calibration = merged_impedance(pieces, members), ()
+        self._step = law_of(tuning)(ClusterModel(members, impedance, tuning.theta_rad, calibration))
+        self._gain = tuning.gain
+        self._lever = Lever(impedance)
+
+    def deltas_kvar(self, phasors: Sequence[complex], readings: Sequence[Reading]) -> list[float]:
+        deltas = self._step(phasors)
+        prices = [reading.price for reading in readings]
+        pressures = [r.support.pressure_kvar if r.support else 0.0 for r in readings]
+        if any(pressures):
+            prices = list(map(sub, prices, self._lever.subsidies(pressures)))
+        if any(prices):
+            deltas = list(map(sub, deltas, times(self._lever.inverse_curvature, prices)))
+        # Short steps keep slow inverters in step with each other, and so the flows upstream still.
+        scale = self._gain
+        for reading, delta in zip(readings, deltas, strict=True):
+            if reading.max_step_kvar and delta and not reading.price:
+                scale = min(scale, reading.max_step_kvar / abs(delta))
+        return [scale * delta for delta in deltas]
+
+    def supports(self, readings: Sequence[Reading]) -> Sequence[Support | None]:
+        """For the root, the sums over the others; for each other, how its voltage responds."""
+        if not any(reading.support for reading in readings):
+            return [None] * len(readings)
+        root, *others = (reading.support or Support() for reading in readings)
+        pressing = [support.pressing for support in others]
+        pressure_kvar = sum(support.pressure_kvar for support in others)
+        rises = self._lever.rises_pu([0.0, *pressing])[1:]
+        return [
+            Support(pressure_kvar=pressure_kvar, pressing=sum(pressing)),
+            *(Support(rise=root.rise + rise) for rise in rises),
+        ]

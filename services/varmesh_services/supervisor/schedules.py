@@ -1,0 +1,62 @@
+"""When a group fires, and which phasors it then asks for."""
+
+import math
+import random
+
+Firing = tuple[float, float | None]
+"""When to ask, and the time stamp that the phasors must have reached."""
+
+
+class Poisson:
+    """Its own random timer, on whatever phasors are newest."""
+
+    def __init__(self, rate_hz: float, chance: random.Random) -> None:
+        self._rate_hz, self._random = rate_hz, chance
+
+    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
+        return last_at + slowdown * self._random.expovariate(self._rate_hz), None
+
+    def observe(self, stamp_s: float, now: float) -> bool:
+        """Note that a round has phasors with this stamp. False if it must not use them."""
+        return True
+
+    def forget(self) -> None:
+        """A round failed, perhaps because the phasors' clock was set back."""
+
+
+class Turns(Poisson):
+    """About once a period, at a time of its own: overlapping clusters cannot share a frame."""
+
+    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
+        return last_at + slowdown * self._random.uniform(0.5, 1.5) / self._rate_hz, None
+
+
+class Synchronous(Poisson):
+    """Every cluster takes the first frame of each period of the phasors' own clock.
+
+    Leaders need no common clock: each learns the phasors' time from its first round, and asks a
+    little ahead, so that members answer all their clusters before any update reaches them.
+    """
+
+    def __init__(self, rate_hz: float, chance: random.Random, most_ahead_s: float) -> None:
+        super().__init__(rate_hz, chance)
+        self._ahead_s = min(most_ahead_s, 0.5 / rate_hz)
+        self._offset_s: float | None = None
+        self._stamp_s = -math.inf
+
+    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
+        if self._offset_s is None:
+            return now, None
+        # A power of two keeps the sweeps of a slowed leader among those of the others.
+        period_s = 2 ** math.ceil(math.log2(slowdown)) / self._rate_hz
+        reached_s = max(now + self._offset_s, self._stamp_s) + 1e-4
+        sweep_s = (math.floor(reached_s / period_s) + 1) * period_s - 1e-5
+        return max(now, sweep_s - self._offset_s - self._ahead_s), sweep_s
+
+    def observe(self, stamp_s: float, now: float) -> bool:
+        known = self._offset_s is not None
+        self._offset_s, self._stamp_s = stamp_s - now, stamp_s
+        return known
+
+    def forget(self) -> None:
+        self._offset_s = None

@@ -35,6 +35,7 @@ class Optimum:
     losses_w: float
     q_kvar: dict[str, float]
     feasible: bool
+    vm_min_pu: float
 
 
 def centralized_optimum(
@@ -65,6 +66,7 @@ def centralized_optimum(
         problem.solve(q_kvar).losses_w,
         dict.fromkeys(q_max_kvar, 0.0) | dict(zip(problem.names, q_kvar.tolist(), strict=True)),
         meets_limits(q_kvar, np.array([grid.index(bus) for bus in q_max_kvar], dtype=np.intp)),
+        problem.solve(q_kvar).vm_min_pu,
     )
 
 

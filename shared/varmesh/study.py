@@ -13,11 +13,11 @@ from varmesh.faults import MESSAGE_KINDS, SERVICE_KINDS, Fault
 from varmesh.files import read_text
 from varmesh.grid import Demand, Grid
 from varmesh.gridfile import dump_grid
-from varmesh.laws import LAWS
+from varmesh.laws import LAWS, ClusterModel
 from varmesh.names import BROKER, EMULATOR, place_of, role_of
 from varmesh.optimum import Optimum, centralized_optimum
 from varmesh.planning import Plan, make_plan
-from varmesh.plugins import check_source, is_plugin
+from varmesh.plugins import check_source, is_plugin, law_of
 from varmesh.powerflow import PowerFlow
 from varmesh.profiles import Profile, dump_profile, load_profile
 from varmesh.readers import load_grid
@@ -52,6 +52,8 @@ class Study:
         self.time_scale = profile.time_scale if profile else 1.0
         self._check_sites()
         self.law_source = self._read_law()
+        self.trusted = True
+        """False for one that came with a recorded run: its own law, if any, is not to be run."""
         try:
             self.losses_uncompensated_w = PowerFlow(grid).solve(demand=self.demand(0)).losses_w
         except NoSolutionError as error:
@@ -166,6 +168,16 @@ class Study:
             f"; name one like {', '.join(reversed(examples.values()))}, or '*' for all"
         )
         return f"a {fault.kind} fault cannot target {fault.target!r}{hint}"
+
+    def try_law(self) -> None:
+        """Run a researcher's own law once, so that its mistakes show before anything starts."""
+        if self.law_source is not None and self.plan.clusters:
+            cluster, tuning = self.plan.clusters[0], next(iter(self.plan.services.values())).tuning
+            voltage_pu = PowerFlow(self.grid).solve(demand=self.demand(0)).voltage_pu
+            step = law_of(tuning)(
+                ClusterModel(cluster.members, cluster.impedance_pu, tuning.theta_rad)
+            )
+            step([complex(voltage_pu[self.grid.index(bus)]) for bus in cluster.members])
 
     def _read_law(self) -> str | None:
         """The text of a researcher's own law; None for one that is built in."""

@@ -47,7 +47,9 @@ def load_study(arguments: argparse.Namespace) -> "Study":
         print(f"Using ./{LOCAL_SCENARIO}", file=sys.stderr)
         path = LOCAL_SCENARIO
     given = {key: getattr(arguments, key, None) for key in ("seed", "duration")}
-    return Study.load(path or "ieee37", seed=given["seed"], duration_s=given["duration"])
+    study = Study.load(path or "ieee37", seed=given["seed"], duration_s=given["duration"])
+    study.try_law()
+    return study
 
 
 def positive(text: str) -> float:

@@ -1,19 +1,18 @@
 """Draws the paper's three figures."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from varmesh_testbed.figures import BLUE, GREY, ORANGE, panels
 from varmesh_testbed.reproduction import ROUNDS, Reproduction
 
-# Okabe and Ito's colours, and dashes besides, for colour-blind readers and grey print.
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#555555"
-_LINES = {"edge-disjoint": (_BLUE, "-"), "star": (_ORANGE, "--")}
+# Dashes besides colours, for grey print.
+_LINES = {"edge-disjoint": (BLUE, "-"), "star": (ORANGE, "--")}
 _SINGLE_RUN_ROUNDS = 50
 
 
 def voltages(result: Reproduction) -> Figure:
-    figure, (above, below) = _figure("Exact and linear voltages", 2, 1)
+    figure, (above, below) = panels("Exact and linear voltages, IEEE 37", 2, 1)
     order = np.argsort(-np.abs(result.exact_pu))
     exact, linear = result.exact_pu[order], result.linear_pu[order]
     error_pu = np.abs(exact - linear).max()
@@ -21,9 +20,9 @@ def voltages(result: Reproduction) -> Figure:
         (above, "Magnitude (pu)", np.abs([exact, linear])),
         (below, "Angle (degrees)", np.angle([exact, linear], deg=True)),
     ):
-        axes.plot(values[0], "o", color=_BLUE, fillstyle="none", markersize=7, label="Exact")
+        axes.plot(values[0], "o", color=BLUE, fillstyle="none", markersize=7, label="Exact")
         label_linear = f"Linear model (phasors at most {error_pu:.4f} pu off)"
-        axes.plot(values[1], "+", color=_ORANGE, markersize=7, label=label_linear)
+        axes.plot(values[1], "+", color=ORANGE, markersize=7, label=label_linear)
         axes.set_ylabel(label)
     below.set_xticks(range(len(order)), [result.buses[bus] for bus in order], rotation=90)
     below.set_xlabel("Bus, by falling voltage")
@@ -32,13 +31,15 @@ def voltages(result: Reproduction) -> Figure:
 
 
 def single_run(result: Reproduction) -> Figure:
-    figure, (axes,) = _figure("One run of the paper's law, with edge-disjoint clusters", 1, 1)
+    figure, (axes,) = panels(
+        "One run of the paper's law, with edge-disjoint clusters, IEEE 37", 1, 1
+    )
     losses_kw = result.runs["edge-disjoint"].losses_w[: _SINGLE_RUN_ROUNDS + 1, 0] / 1e3
     optimum_kw = result.losses["optimum"][0] / 1e3
     label = f"Distributed control: {losses_kw[0]:.2f} to {losses_kw[-1]:.2f} kW"
-    axes.step(range(len(losses_kw)), losses_kw, where="post", color=_BLUE, linewidth=2, label=label)
+    axes.step(range(len(losses_kw)), losses_kw, where="post", color=BLUE, linewidth=2, label=label)
     label = f"Centralized optimum: {optimum_kw:.2f} kW"
-    axes.axhline(optimum_kw, color=_GREY, linestyle="--", linewidth=1, label=label)
+    axes.axhline(optimum_kw, color=GREY, linestyle="--", linewidth=1, label=label)
     axes.set(xlabel="Round", ylabel="Losses (kW)", xlim=(0, _SINGLE_RUN_ROUNDS))
     axes.legend(edgecolor="white", framealpha=1)
     return figure
@@ -46,7 +47,7 @@ def single_run(result: Reproduction) -> Figure:
 
 def mean_runs(result: Reproduction) -> Figure:
     count = result.runs["star"].losses_w.shape[1]
-    figure, (left, right) = _figure(f"The paper's law: mean of {count:,} runs", 1, 2)
+    figure, (left, right) = panels(f"The paper's law: mean of {count:,} runs, IEEE 37", 1, 2)
     optimum_w, rounds = result.losses["optimum"][0], np.arange(ROUNDS + 1)
     best = result.speeds["edge-disjoint"].beta_bound
     for name, runs in result.runs.items():
@@ -62,20 +63,8 @@ def mean_runs(result: Reproduction) -> Figure:
         label = f"Best possible slope ({best:.3f} a round)"
         axes.semilogy(first_w * best**rounds, ":", color="black", label=label)
         axes.set(xlabel="Round", xlim=(0, ROUNDS))
-    left.axhline(
-        floor_w, color=_GREY, linewidth=0.8, label=f"Where the law rests ({floor_w:.0f} W)"
-    )
+    left.axhline(floor_w, color=GREY, linewidth=0.8, label=f"Where the law rests ({floor_w:.0f} W)")
     left.set(title="Losses above the optimum", ylabel="$J - J^{opt}$ (W)", ylim=(80, 2.5e4))
     right.set(title="Distance from where the law rests", ylabel="$x^T M x$ (W)", ylim=(20, 2.5e4))
     left.legend(edgecolor="white", framealpha=1)
     return figure
-
-
-def _figure(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(5 + 3 * columns, 2.8 + 1.6 * rows), dpi=150, layout="constrained")
-    figure.suptitle(f"{title}, IEEE 37")
-    panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#e6e6e6", linewidth=0.6)
-    return figure, panels

@@ -23,7 +23,7 @@ VERSION = 1
 _QUIET_ROW_EVERY_S = 1.0
 
 
-def claim_folder(out: Path | None, parent: Path = Path("runs")) -> Path:
+def claim_folder(out: Path | None, parent: Path = Path("runs"), marker: str = "run.json") -> Path:
     """`out` if it is new or empty; without it, a new folder in `parent` named by the time."""
     stamp = datetime.datetime.now().strftime("%Y%m%d-%H%M%S")
     numbered = (parent / (stamp if n == 1 else f"{stamp}-{n}") for n in itertools.count(1))
@@ -31,10 +31,10 @@ def claim_folder(out: Path | None, parent: Path = Path("runs")) -> Path:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             if not any(folder.iterdir()):
-                (folder / "run.json").touch(exist_ok=False)
+                (folder / marker).touch(exist_ok=False)
                 return folder
         except OSError as error:
-            if out or not (folder / "run.json").exists():
+            if out or not (folder / marker).exists():
                 remedy = "choose another folder with --out"
                 raise InputError(f"cannot record in {folder}: {error.strerror}; {remedy}") from None
     raise InputError(f"{out} is not empty, and a run is never overwritten; choose another --out")

@@ -53,7 +53,7 @@ def fault_costs(run: Run, conditions: Conditions) -> list[dict[str, Any]]:
                 "start_s": episode.start_s,
                 "end_s": episode.end_s if ended else None,
                 "recovery_s": None if recovered_s is None else round(recovered_s - since_s, 3),
-                "extra_energy_wh": round(float(after_wh - before_wh), 4),
+                "extra_energy_wh": round(float(after_wh - before_wh), 4) + 0.0,
             }
         )
     return costs
@@ -89,7 +89,10 @@ def _twin(run: Run) -> tuple[Floats, Floats]:
     slowest_hz = min(cluster.rate_hz for cluster in study.plan.clusters)
     last_join_s = max([0.0, *study.plan.join_at_s.values()])
     settled_s = last_join_s + _TWIN_ROUNDS / slowest_hz / study.scenario.control.gain
-    twin = Simulation(study.changed(faults=()), [Collector()])
+    control = study.scenario.control
+    if study.law_source is not None and not study.trusted:
+        control = control.model_copy(update={"law": "impedance"})
+    twin = Simulation(study.changed(faults=(), control=control), [Collector()])
     twin.run_until(time_s[-1] + 1 if study.profile else settled_s)
     twin_time_s, twin_w = np.array(rows).T
     at_rows = twin_w[np.searchsorted(twin_time_s, time_s, side="right").clip(1) - 1]

@@ -60,7 +60,10 @@ def load_run(folder: str | Path, study: Study | None = None) -> Run:
     except (ValueError, KeyError, TypeError, csv.Error) as error:
         raise InputError(f"{path}: the recording is damaged: {error}") from None
     series = dict(zip(names, table.T, strict=True))
-    return Run(folder, header, study or Study.load(folder / SCENARIO_FILE), series, events)
+    if study is None:
+        study = Study.load(folder / SCENARIO_FILE)
+        study.trusted = False
+    return Run(folder, header, study, series, events)
 
 
 def _whole_lines(path: Path) -> Iterator[str]:

@@ -45,6 +45,13 @@ def quantity(value: float | None, form: str, unit: str = "") -> str:
     return "none" if value is None or math.isnan(value) else f"{value:{form}} {unit}".rstrip()
 
 
+def _outputs(rows: Sequence[Sequence[str]], most: int, *headings: str) -> Table:
+    outputs = table(("Compensator", "q (kvar)", *headings), rows[:most])
+    if len(rows) > most:
+        outputs.caption = f"and {len(rows) - most} more"
+    return outputs
+
+
 def print_summary(summary: dict[str, Any]) -> None:
     rows = [
         ("Losses without control", quantity(summary["losses_initial_w"], ",.1f", "W")),
@@ -53,14 +60,18 @@ def print_summary(summary: dict[str, Any]) -> None:
         ("Gap to the optimum", quantity(summary["gap_pct"], ".4f", "%")),
         ("Lowest voltage", quantity(summary["vm_min_pu"], ".4f", "pu")),
         ("Energy lost", quantity(summary["energy_lost_wh"], ",.1f", "Wh")),
+        ("Energy lost at the optimum", quantity(summary["energy_optimum_wh"], ",.1f", "Wh")),
         (f"Rounds in {summary['duration_s']:.1f} s", f"{summary['rounds']:,}"),
     ]
     if summary["losses_attainable_w"] != summary["losses_optimum_w"]:
         attainable = quantity(summary["losses_attainable_w"], ",.1f", "W")
         rows.insert(3, ("Optimum without the lost compensators", attainable))
     out = console()
-    outputs = ((bus, f"{q:.1f}") for bus, q in summary["q_kvar"].items())
-    out.print(table(("", ""), rows), "", table(("Compensator", "q (kvar)"), outputs), sep="\n")
+    outputs = _outputs([(bus, f"{q:.1f}") for bus, q in summary["q_kvar"].items()], 50)
+    out.print(table(("", ""), rows), "", outputs, sep="\n")
+    if beyond := summary["vm_beyond_limits_pu"]:
+        places = ", ".join(f"{bus} ({vm_pu:.4f} pu)" for bus, vm_pu in list(beyond.items())[:10])
+        out.print(f"\nThe voltage limits are not met at {len(beyond)} compensators: {places}")
     if summary["faults"]:
         headings = ("Fault", "From (s)", "To (s)", "Recovery (s)", "Extra energy (Wh)")
         costs = (
@@ -163,7 +174,4 @@ class Progress(Listener):
             (bus, f"{q_kvar:.1f}", quantity(state.vm_pu.get(bus), ".4f"))
             for bus, q_kvar in state.q_kvar.items()
         ]
-        outputs = table(("Compensator", "q (kvar)", "Voltage (pu)"), rows[:_LIVE_ROWS])
-        if len(rows) > _LIVE_ROWS:
-            outputs.caption = f"and {len(rows) - _LIVE_ROWS} more"
-        return Group("", line.strip(), saving, "", "", outputs)
+        return Group("", line.strip(), saving, "", "", _outputs(rows, _LIVE_ROWS, "Voltage (pu)"))

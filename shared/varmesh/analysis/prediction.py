@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from varmesh.circuits import BASE_KVA, laplacian, resistive_laplacian
-from varmesh.config import Cluster
+from varmesh.config import LOCAL_LAWS, Cluster
 from varmesh.grid import BASE_W, Floats
 from varmesh.impedance import voltage_ratios
-from varmesh.laws import LAWS, ClusterModel
+from varmesh.laws import ClusterModel
 from varmesh.matrices import factorise, flags, grounded
-from varmesh.optimum import equilibrium
+from varmesh.optimum import centralized_optimum, equilibrium
+from varmesh.plugins import law_of
 from varmesh.powerflow import PowerFlow, Solution
 from varmesh.study import Study
 
@@ -30,8 +31,10 @@ class Prediction:
 def predict(study: Study) -> Prediction | None:
     """For the loads and compensators at the start of the run. None if the law does not settle."""
     grid, ratios = study.grid, voltage_ratios(study.grid)
-    theta_rad = next(iter(study.plan.services.values())).tuning.theta_rad
-    law, clusters = LAWS[study.scenario.control.law], study.plan.clusters
+    tuning, clusters = next(iter(study.plan.services.values())).tuning, study.plan.clusters
+    if tuning.law in LOCAL_LAWS:
+        return None
+    law, theta_rad = law_of(tuning), tuning.theta_rad
     steps = [
         law(ClusterModel(c.members, c.impedance_pu, theta_rad, c.calibration)) for c in clusters
     ]
@@ -58,11 +61,12 @@ def predict(study: Study) -> Prediction | None:
         by_bus = np.where(idle, 0, np.bincount(members, drift, count))
         return -2 * _W_PER_PU_KVAR2 * factors.solve(by_bus + 0j).real
 
-    limits = {bus: limit for bus, limit in study.limits_kvar().items() if not idle[grid.index(bus)]}
-    q_kvar = equilibrium(grid, limits, perceived_gradient, study.demand(0))
+    demand = study.demand(0)
+    limits = {b: limit for b, limit in study.limits_kvar(demand).items() if not idle[grid.index(b)]}
+    q_kvar = equilibrium(grid, limits, perceived_gradient, demand)
     if q_kvar is None:
         return None
-    solution = PowerFlow(grid).solve(q_kvar, study.demand(0))
+    solution = PowerFlow(grid).solve(q_kvar, demand)
     # What is left of each cluster's wish there keeps q moving, as noise would.
     prices = perceived_gradient(solution) / (2 * _W_PER_PU_KVAR2)
     left = [
@@ -70,11 +74,13 @@ def predict(study: Study) -> Prediction | None:
         for w, h, own in zip(wishes_kvar(solution), curvatures, buses, strict=True)
     ]
     kicks_w = [float(k @ _curvature_w(c) @ k) for k, c in zip(left, clusters, strict=True)]
-    return Prediction(
-        solution.losses_w + _steady_excess_w(study, kicks_w),
-        q_kvar,
-        float(np.abs(solution.voltage_pu).max()),
-    )
+    losses_w = solution.losses_w + _steady_excess_w(study, kicks_w)
+    if tuning.vm_min_pu or tuning.vm_max_pu:
+        # Voltage limits cost the controller about what they cost the optimum.
+        held = study.optimum(demand, limits)
+        losses_w += held.losses_w - centralized_optimum(grid, limits, demand=demand).losses_w
+        q_kvar, solution = held.q_kvar, PowerFlow(grid).solve(held.q_kvar, demand)
+    return Prediction(losses_w, q_kvar, float(np.abs(solution.voltage_pu).max()))
 
 
 def noise_losses_w(study: Study, noise_pu: float) -> float:

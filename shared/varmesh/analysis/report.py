@@ -9,6 +9,7 @@ import numpy as np
 from varmesh.analysis.convergence import MAX_FOR_BETA, MAX_FOR_RATE, convergence
 from varmesh.analysis.network import LinearModel
 from varmesh.analysis.prediction import Prediction, noise_losses_w, predict
+from varmesh.config import LOCAL_LAWS
 from varmesh.powerflow import PowerFlow
 from varmesh.study import Study
 
@@ -40,7 +41,7 @@ def analyze(
     if noise_pu is None:
         injected = [fault.sigma_pu for fault in study.scenario.faults if fault.sigma_pu]
         noise_pu = max(injected, default=MICRO_PMU_NOISE_PU)
-    limits = study.limits_kvar()
+    limits = study.limits_kvar(study.demand(0))
     optimum = study.optimum(limits_kvar={bus: limits[bus] for bus in compensators})
     before_w, prediction = study.losses_uncompensated_w, predict(study) if runs else None
     saving_w = before_w - optimum.losses_w
@@ -72,6 +73,10 @@ def analyze(
         ),
     }
     warnings = [*_on_clusters(report)]
+    if not optimum.feasible:
+        warnings.append("The voltage limits cannot be met with these compensators' ratings.")
+    elif (control.vm_min_pu or control.vm_max_pu) and not speed.edge_disjoint:
+        warnings.append("Clusters whose paths overlap may miss the voltage limits, or overpay.")
     if runs:
         warnings += [*outlook(study, optimum.losses_w, prediction), *_on_noise(report)]
     return report | {"warnings": warnings}
@@ -87,6 +92,9 @@ def outlook(study: Study, optimum_w: float, prediction: Prediction | None) -> It
             f"The controller would save next to nothing: at best {max(saving_w, 0):,.1f} W of "
             f"{before_w:,.1f} W. Little reactive power flows that these compensators can supply."
         )
+    if law in LOCAL_LAWS:
+        yield f"There is no prediction for the {law} baseline; `varmesh compare` simulates it."
+        return
     if prediction is None:
         yield f"The {law} law does not come to rest on this grid; check it with `varmesh simulate`."
         return

@@ -18,7 +18,7 @@ from varmesh.messages import (
     Setpoint,
 )
 
-_DEADBAND_KVAR = 1e-3
+_DEADBAND_KVAR = 1e-6
 _SETTLED_SHARE = 0.1
 _VISIBLE_STEP_KVAR = 0.5
 

@@ -30,6 +30,8 @@ from varmesh_services.compensator.tickets import Tickets
 from varmesh_services.compensator.voltage import VoltageKeeper
 from varmesh_services.supervisor.service import Supervisor
 
+_ALONE_EVERY_S = 0.2
+
 
 class Compensator(Supervisor):
     def __init__(self, config: CompensatorConfig, instance: str) -> None:
@@ -63,19 +65,19 @@ class Compensator(Supervisor):
 
     def _measure(self, measurement: Measurement, now: float) -> list[Message]:
         inverter = self._inverter
-        before, trouble, stuck = inverter.latest, inverter.trouble, inverter.stuck
+        first, trouble, stuck = inverter.latest is None, inverter.trouble, inverter.stuck
         if reason := inverter.measure(measurement, now):
             self.reject(reason)
             return []
         sent: list[Message] = []
-        if before is None:
+        if first:
             self.wanted_kvar = inverter.setpoint_kvar or 0.0
             self._note_leader(root=False, now=now)
         if inverter.stuck and not stuck:
             self.wanted_kvar = inverter.probe_kvar()
             sent += inverter.command(self.wanted_kvar)
-        if self._alone and before and inverter.latest is measurement and not inverter.trouble:
-            sent += self._act_alone(measurement, measurement.time_s - before.time_s, now)
+        if self._alone and inverter.latest is measurement and not inverter.trouble:
+            sent += self._act_alone(measurement, now)
         if inverter.trouble != trouble:
             self.log.info("%s", inverter.trouble or "ready")
             if stuck and not inverter.stuck:
@@ -84,7 +86,10 @@ class Compensator(Supervisor):
             sent.append(self._status())
         return sent
 
-    def _act_alone(self, measurement: Measurement, elapsed_s: float, now: float) -> list[Message]:
+    def _act_alone(self, measurement: Measurement, now: float) -> list[Message]:
+        """It is its own leader. It lets the frame that its last move brought on go by."""
+        if (elapsed_s := now - self._led_at) < _ALONE_EVERY_S:
+            return []
         self._note_leader(root=False, now=now)
         rating, held_kvar = self._config.rating, self._inverter.setpoint_kvar or 0.0
         if self._config.tuning.law == "volt-var":

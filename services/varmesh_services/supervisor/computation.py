@@ -11,6 +11,9 @@ from varmesh.plugins import law_of
 from varmesh.sensitivity import Lever, times
 from varmesh_services.supervisor.neighbourhood import Assignment
 
+_NEGLIGIBLE_KVAR = 1e-3
+"""Smaller steps are not taken, so that a settled grid sees no setpoints and no extra frames."""
+
 
 class Computation:
     def __init__(self, assignment: Assignment, tuning: Tuning) -> None:
@@ -33,6 +36,8 @@ class Computation:
             prices = list(map(sub, prices, self._lever.subsidies(pressures)))
         if any(prices):
             deltas = list(map(sub, deltas, times(self._lever.inverse_curvature, prices)))
+        if all(abs(delta) < _NEGLIGIBLE_KVAR for delta in deltas):
+            return [0.0] * len(deltas)
         # Short steps keep slow inverters in step with each other, and so the flows upstream still.
         scale = self._gain
         for reading, delta in zip(readings, deltas, strict=True):

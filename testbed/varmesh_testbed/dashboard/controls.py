@@ -1,0 +1,70 @@
+"""Carries out what the page's controls ask for, or says which command would."""
+
+import os
+import shlex
+from typing import Annotated
+
+from pydantic import Field, ValidationError
+
+from varmesh.address import BrokerAddress
+from varmesh.errors import InputError, VarmeshError
+from varmesh.faults import SERVICE_KINDS, Fault
+from varmesh.messages import ActiveFault
+from varmesh.models import Name, Settings
+from varmesh.names import BROKER
+from varmesh.runtime import clock
+from varmesh_testbed.dashboard.drawing import Document
+from varmesh_testbed.dashboard.observer import Observer
+from varmesh_testbed.remote import ask
+
+PROJECT_VARIABLE = "VARMESH_PROJECT"
+
+
+class Order(Settings):
+    inject: Annotated[tuple[Fault, ...], Field(max_length=100)] = ()
+    clear: tuple[Name, ...] = ()
+
+
+def read_order(body: bytes) -> Order:
+    try:
+        return Order.model_validate_json(body)
+    except ValidationError as invalid:
+        first = invalid.errors()[0]
+        key = [part for part in first["loc"][-1:] if isinstance(part, str)]
+        raise InputError(": ".join([*key, first["msg"].removeprefix("Value error, ")])) from None
+
+
+async def carry_out(order: Order, observer: Observer, broker: BrokerAddress) -> Document:
+    """Returns the ids of the injected faults, and the commands that are left to the user."""
+    board, inject, clear, commands = observer.board, order.inject, order.clear, []
+    if board and board.containers:
+        outages = [fault for fault in inject if fault.kind in SERVICE_KINDS]
+        for fault in outages:
+            if problem := observer.study.fault_problem(fault):
+                raise InputError(problem)
+        ending = [a for a in board.faults if a.id in clear and a.fault.kind in SERVICE_KINDS]
+        commands = [*map(_command_to_clear, ending), *map(_command_to_inject, outages)]
+        inject = tuple(fault for fault in inject if fault not in outages)
+        clear = tuple(id_ for id_ in clear if all(id_ != active.id for active in ending))
+    ids: list[str] = []
+    if inject or clear:
+        if observer.board_is_stale(clock()):
+            raise VarmeshError("the testbed's monitor is out of reach, so nothing was changed")
+        ids, _ = await ask(broker, inject, clear)
+    return {"injected": ids, "commands": commands}
+
+
+def _command_to_inject(fault: Fault) -> str:
+    times = {"--at": fault.at_s, "--for": fault.for_s}
+    options = [word for flag, value in times.items() if value for word in (flag, f"{value:.10g}")]
+    return _command(fault.kind, fault.target, *options)
+
+
+def _command_to_clear(active: ActiveFault) -> str:
+    # Without a broker, the command could not look an id up.
+    return _command("clear", BROKER if active.fault.target == BROKER else active.id)
+
+
+def _command(*words: str) -> str:
+    project = os.environ.get(PROJECT_VARIABLE)
+    return shlex.join(["varmesh", "fault", *words, *(["--project", project] if project else [])])

@@ -1,0 +1,173 @@
+"""The documents that the page asks for: the study once, and then frame after frame."""
+
+import math
+from pathlib import Path
+
+from varmesh.errors import InputError
+from varmesh.messages import Group
+from varmesh.names import BROKER, MONITOR, place_of, role_of
+from varmesh.study import Study
+from varmesh_testbed.dashboard.drawing import Document, Painter, describe_grid, number
+from varmesh_testbed.dashboard.observer import Observer
+from varmesh_testbed.dashboard.references import References
+from varmesh_testbed.dashboard.yardsticks import describe_losses
+
+_CHART_SPANS = 400
+_MISMATCH = 0.02
+_MISMATCH_FOR_S = 5.0
+_WRONG_STUDY = "The testbed runs another scenario than this dashboard was started with"
+
+
+def describe_study(study: Study) -> Document:
+    return {
+        "name": Path(study.grid.name).name,
+        "law": study.scenario.control.law,
+        "grid": describe_grid(study),
+    }
+
+
+def describe_group(study: Study, group: Group) -> Document | None:
+    try:
+        buses = [study.grid.index(bus) for bus in group.members]
+    except InputError:
+        return None
+    return {"id": "+".join(group.clusters), "clusters": group.clusters, "buses": buses}
+
+
+class Frames:
+    def __init__(self, observer: Observer, references: References) -> None:
+        self._observer, self._references = observer, references
+        self._painter = Painter(observer.study)
+        self._limits_kvar = observer.study.limits_kvar()
+        self._differs_since = math.inf
+
+    def frame(self, now: float) -> Document:
+        observer, latest = self._observer, self._references.latest
+        groups = []
+        for group, leader in observer.groups(now).items():
+            if group.clusters and (described := describe_group(observer.study, group)):
+                fired = observer.fired.get(group.clusters[0], 0)
+                groups.append(described | {"leader": leader, "fired": fired})
+        yardstick = latest._asdict() if latest else {}
+        return {
+            "time_s": number(observer.time_s(now), 2),
+            "connected": observer.roster.listening_since < math.inf,
+            "plant": self._plant(now),
+            "yardstick": {name: number(value, 3) for name, value in yardstick.items()},
+            "gap_pct": number(self._references.gap_pct, 5),
+            "compensators": self._compensators(now),
+            "groups": groups,
+            "services": [*self._services(now), *self._infrastructure(now)],
+            "board": self._board(now),
+        }
+
+    def losses(self, now: float, window_s: float) -> Document:
+        observer = self._observer
+        start_s = (observer.time_s(now) or 0) - window_s
+        return describe_losses(
+            observer.study,
+            observer.losses.since(start_s, _CHART_SPANS),
+            observer.yardsticks.rows,
+            (episode for episode in observer.episodes.values() if episode.end_s >= start_s),
+        )
+
+    def _plant(self, now: float) -> Document | None:
+        observer, state = self._observer, self._observer.state
+        if state is None:
+            return None
+        flow, problem = None, None
+        try:
+            flow = self._painter.paint(state.run_time_s, observer.faults, state.q_kvar)
+        except InputError as error:
+            problem = f"{_WRONG_STUDY}: {error}"
+        stale = observer.state_is_stale(now)
+        if state.losses_w is None:
+            flow, problem = None, "The power flow has no solution: the grid cannot carry this load"
+        elif flow and not stale and abs(flow["losses_w"] - state.losses_w) > (
+            _MISMATCH * abs(state.losses_w)
+        ):
+            # For a moment after a load step, the board and the plant may rightly disagree.
+            self._differs_since = min(self._differs_since, now)
+            if now - self._differs_since > _MISMATCH_FOR_S:
+                flow, problem = None, f"{_WRONG_STUDY}: their losses differ"
+        else:
+            self._differs_since = math.inf
+        return {
+            "age_s": round(now - observer.state_at, 1),
+            "stale": stale,
+            "losses_w": state.losses_w,
+            "vm_min_pu": state.vm_min_pu,
+            "flow": flow,
+            "problem": problem,
+        }
+
+    def _compensators(self, now: float) -> list[Document]:
+        observer, found = self._observer, []
+        grid, q_kvar = observer.study.grid, observer.state.q_kvar if observer.state else {}
+        for service, entry in observer.roster.entries.items():
+            if role_of(service) != "compensator":
+                continue
+            bus = place_of(service)
+            try:
+                index = grid.index(bus)
+            except InputError:
+                continue
+            limit_kvar = entry.status.q_max_kvar if entry.status else self._limits_kvar.get(bus)
+            found.append(
+                {
+                    "name": bus,
+                    "bus": index,
+                    "pcc": bus in grid.pccs,
+                    "q_kvar": number(q_kvar.get(bus), 2),
+                    "limit_kvar": number(limit_kvar, 2),
+                    "health": observer.roster.health(service, now)[0],
+                }
+            )
+        return found
+
+    def _services(self, now: float) -> list[Document]:
+        roster, rows = self._observer.roster, []
+        for service, entry in roster.entries.items():
+            health, condition = roster.health(service, now)
+            row: Document = {"name": service, "health": health, "condition": condition}
+            if status := roster.heard_lately(entry, now):
+                messages_hz, rounds_hz = entry.rates_hz()
+                row |= {"messages_hz": number(messages_hz, 1), "rejected": status.rejected}
+                if status.leads:
+                    row |= {
+                        "rounds_hz": number(rounds_hz, 2),
+                        "round_ms": number(status.round_ms, 2),
+                        "failed": status.rounds_failed,
+                    }
+            rows.append(row)
+        return rows
+
+    def _infrastructure(self, now: float) -> list[Document]:
+        """These two send no heartbeat."""
+        observer = self._observer
+        connected = observer.roster.listening_since < math.inf
+        broker = ("ok", "ok") if connected else ("silent", "out of reach")
+        monitor = ("ok", "ok")
+        if observer.board_is_stale(now):
+            monitor = ("silent", "silent") if connected else ("unknown", "unknown")
+        return [
+            {"name": name, "health": health, "condition": condition}
+            for name, (health, condition) in ((BROKER, broker), (MONITOR, monitor))
+        ]
+
+    def _board(self, now: float) -> Document | None:
+        observer, board = self._observer, self._observer.board
+        if board is None:
+            return None
+        age_s = now - observer.board_at
+        faults = [
+            {
+                **active.fault.model_dump(include={"kind", "target", "scale"}),
+                "id": active.id,
+                "text": active.fault.describe(),
+                "remaining_s": active.remaining_s and round(max(0, active.remaining_s - age_s), 1),
+            }
+            for active in board.faults
+        ]
+        stale = observer.board_is_stale(now)
+        return {"stale": stale, "containers": board.containers, "faults": faults}

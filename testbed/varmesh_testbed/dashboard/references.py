@@ -1,0 +1,81 @@
+"""Keeps the observer's yardsticks up to date, in a thread, since an optimum can take seconds."""
+
+import asyncio
+import math
+from pathlib import Path
+from typing import NoReturn
+
+from varmesh.errors import VarmeshError
+from varmesh.runtime import clock
+from varmesh_testbed.dashboard.observer import Observer
+from varmesh_testbed.dashboard.yardsticks import Gauge, Yardstick
+from varmesh_testbed.runs import load_run
+
+_POLL_S = 0.1
+_PROFILE_EVERY_S = 0.4
+_REST_PER_WORK = 4
+
+
+class References:
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+        self._measured_for: object = None
+        self._latest: Yardstick | None = None
+        self._losses_then_w: float | None = None
+
+    @property
+    def latest(self) -> Yardstick | None:
+        """None while the one for the present faults is being computed."""
+        return self._latest if self._measured_for == self._situation() else None
+
+    @property
+    def gap_pct(self) -> float:
+        """Under a profile, for the moment that the optimum is for, which is a little while ago."""
+        observer, latest = self._observer, self.latest
+        losses_w = observer.state.losses_w if observer.state else None
+        if observer.study.profile:
+            losses_w = self._losses_then_w
+        if latest is None or losses_w is None or not latest.optimum_w > 0:
+            return math.nan
+        return 100 * (losses_w / latest.optimum_w - 1)
+
+    async def run(self, recording: Path | None) -> NoReturn:
+        observer = self._observer
+        while True:
+            await asyncio.sleep(_POLL_S)
+            state = observer.state
+            if state is None or observer.state_is_stale(clock()):
+                continue
+            if recording:
+                await self._recall(recording)
+                recording = None
+            elif self.latest is None or observer.study.profile:
+                began, situation, history = clock(), self._situation(), observer.yardsticks
+                gauge = Gauge(observer.study, observer.conditions())
+                latest = await asyncio.to_thread(gauge.measure, state.run_time_s)
+                self._measured_for, self._latest = situation, latest
+                self._losses_then_w = state.losses_w
+                if latest.time_s > history.end_s:
+                    history.append(latest)
+                if observer.study.profile:
+                    await asyncio.sleep(max(_PROFILE_EVERY_S, _REST_PER_WORK * (clock() - began)))
+
+    def _situation(self) -> object:
+        observer = self._observer
+        time_s = observer.state.run_time_s if observer.state else 0
+        joined = sum(at_s <= time_s for at_s in observer.study.plan.join_at_s.values())
+        return observer.yardsticks, observer.conditions(), joined
+
+    async def _recall(self, folder: Path) -> None:
+        observer = self._observer
+        try:
+            run = await asyncio.to_thread(load_run, folder, observer.study)
+        except VarmeshError as error:
+            observer.log.warning("starting without the run's past: %s", error)
+            return
+        if run.series["time_s"].max(initial=0) > (observer.time_s(clock()) or 0) + 2:
+            observer.log.warning("%s is not the run that is going on, so its past is left", folder)
+            return
+        gauge = Gauge(observer.study, run.events)
+        observer.recall(run, dict(gauge.conditions.episodes))
+        observer.yardsticks.prepend(await asyncio.to_thread(gauge.measure_run, run))

@@ -1,0 +1,48 @@
+"""The dashboard's process: the observer, its yardsticks and the web server, until a signal."""
+
+import asyncio
+import contextlib
+import math
+import socket
+from pathlib import Path
+
+from varmesh.address import BrokerAddress
+from varmesh.runtime import Driver, clock, running, stop_signals
+from varmesh.study import Study
+from varmesh_testbed.dashboard.access import Access
+from varmesh_testbed.dashboard.companion import ANNOUNCEMENT
+from varmesh_testbed.dashboard.observer import Observer
+from varmesh_testbed.dashboard.references import References
+from varmesh_testbed.dashboard.server import Site
+
+_FIRST_REMINDER_S = 10.0
+
+
+async def serve(
+    study: Study,
+    broker: BrokerAddress,
+    listener: socket.socket,
+    access: Access,
+    *,
+    recording: Path | None,
+    health_file: Path | None,
+) -> None:
+    observer = Observer(study)
+    references = References(observer)
+    site = Site(observer, references, broker, access)
+    driver, roster = Driver(observer, broker), observer.roster
+    announce_at, interval_s = -math.inf, _FIRST_REMINDER_S
+    with stop_signals() as stop:
+        async with site.serving(listener), running(driver.run(), references.run(recording)):
+            while not stop.is_set():
+                now, connected = clock(), driver.connection.connected.is_set()
+                roster.listening_since = min(roster.listening_since, now) if connected else math.inf
+                if health_file and connected:
+                    await asyncio.to_thread(health_file.touch)
+                # Among the logs of twenty containers, one line soon scrolls away.
+                if announce_at == -math.inf or (now >= announce_at and not site.visited):
+                    print(f"{ANNOUNCEMENT}{access.address}", flush=True)
+                    announce_at, interval_s = now + interval_s, 2 * interval_s
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(0.25):
+                        await stop.wait()

@@ -12,7 +12,7 @@ import re
 from varmesh import topics, wire
 from varmesh.faults import MESSAGE_KINDS, Fault
 from varmesh.messages import Board, Message
-from varmesh.names import BROKER, EMULATOR, MONITOR
+from varmesh.names import BROKER, DASHBOARD, EMULATOR, MONITOR
 from varmesh.node import Node
 
 _MAX_DELAYED = 10_000
@@ -71,7 +71,7 @@ class Link:
     def _hits(self, fault: Fault, message: Message) -> bool:
         if fault.kind != "partition":
             plane = fault.plane or ("plant" if fault.target == EMULATOR else "control")
-            if self.node.name == MONITOR or plane not in (message.plane, "both"):
+            if self.node.name in (MONITOR, DASHBOARD) or plane not in (message.plane, "both"):
                 return False
         return (
             fault.target == BROKER or fault.covers(self.node.name) or fault.covers(message.origin)

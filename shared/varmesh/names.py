@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 BROKER = "broker"
+DASHBOARD = "dashboard"
 EMULATOR = "emulator"
 MONITOR = "monitor"
 

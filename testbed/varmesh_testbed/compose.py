@@ -5,10 +5,11 @@ from typing import Any
 
 import yaml
 
-from varmesh.names import BROKER, EMULATOR, MONITOR, role_of
+from varmesh.names import BROKER, DASHBOARD, EMULATOR, MONITOR, role_of
 from varmesh.scenario import BUILT_IN
 from varmesh.study import SCENARIO_FILE, Study
 from varmesh_testbed.brokers import MOSQUITTO_SETTINGS
+from varmesh_testbed.dashboard.access import TOKEN_VARIABLE, USUAL_PORT
 from varmesh_testbed.service_options import CONFIG_VARIABLE
 
 COMPOSE_FILE = "docker-compose.yml"
@@ -62,6 +63,7 @@ class _Project:
             "pull_policy": "build",
             "depends_on": {key: {"condition": "service_healthy"} for key in earlier},
         }
+        services[DASHBOARD] = self._dashboard()  # After the emulator, which must not wait for it.
         document: dict[str, Any] = {"services": services, "volumes": {"runs": {}}}
         if self._support:
             document["configs"] = {
@@ -81,6 +83,17 @@ class _Project:
             "ports": ["127.0.0.1:${VARMESH_MQTT_PORT:-18830}:1883"],
             "healthcheck": _health("mosquitto_pub -h 127.0.0.1 -t health -n"),
         }
+
+    def _dashboard(self) -> dict[str, Any]:
+        """Other containers can reach it, so it makes a token, and prints it in its address."""
+        published = f"127.0.0.1:${{VARMESH_DASHBOARD_PORT:-{USUAL_PORT}}}"
+        urls = ["--url", f"http://{published}", "--url", f"http://{DASHBOARD}:{USUAL_PORT}"]
+        service = self._with_study(DASHBOARD, ["--listen", f"0.0.0.0:{USUAL_PORT}", *urls])
+        service["environment"] |= {
+            TOKEN_VARIABLE: f"${{{TOKEN_VARIABLE}:-}}",
+            "COMPOSE_PROJECT_NAME": "${COMPOSE_PROJECT_NAME:-}",
+        }
+        return service | {"ports": [f"{published}:{USUAL_PORT}"]}
 
     def _service(self, name: str, command: list[str]) -> dict[str, Any]:
         return self._confined(name) | {

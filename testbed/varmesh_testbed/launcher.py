@@ -11,10 +11,11 @@ from varmesh.errors import VarmeshError
 from varmesh.faults import Fault
 from varmesh.messages import FaultCommand
 from varmesh.mqtt import check_reachable
-from varmesh.names import BROKER, EMULATOR, role_of
+from varmesh.names import BROKER, DASHBOARD, EMULATOR, role_of
 from varmesh.runtime import Driver, clock, running
 from varmesh.study import SCENARIO_FILE, Study
 from varmesh_testbed.brokers import broker_command, free_port
+from varmesh_testbed.dashboard.companion import Companion
 from varmesh_testbed.monitor import Listener, Monitor
 from varmesh_testbed.options import VARMESH
 from varmesh_testbed.outages import Outages
@@ -36,10 +37,15 @@ class Launcher:
         """`folder` is the run's, and already holds the study's files."""
         self._study, self._folder, self._stop, self._say = study, folder, stop, say
         self._processes = Processes(folder / "logs")
+        self._dashboard = Companion(self._processes, say)
         self._on_killed: Callable[[str], None] | None = None
 
     async def run(
-        self, broker: BrokerAddress | str, listeners: Sequence[Listener], duration_s: float | None
+        self,
+        broker: BrokerAddress | str,
+        listeners: Sequence[Listener],
+        duration_s: float | None,
+        dashboard: bool = False,
     ) -> bool:
         """`broker` is an address, or the kind to start. False if stopped before the run began."""
         with tempfile.TemporaryDirectory(prefix="varmesh-") as scratch:
@@ -54,6 +60,8 @@ class Launcher:
                 driver = Driver(monitor, broker)
                 async with running(driver.run()):
                     await self._start_services(monitor, driver, broker, own_broker)
+                    if dashboard:  # Last, so that the first round does not wait for it.
+                        self._dashboard.start(self._folder, broker)
                     with advertised(broker):
                         await self._follow(monitor, driver, duration_s)
             except Stopped:
@@ -135,7 +143,11 @@ class Launcher:
         await asyncio.sleep(_POLL_S)
         if self._stop.is_set():
             raise Stopped
+        self._dashboard.poll()
         for service, status in self._processes.ended():
+            if service == DASHBOARD:
+                self._dashboard.ended(status)
+                continue
             if status > 0 or self._on_killed is None:
                 last_words = self._processes.last_words(service)
                 raise VarmeshError(f"{service} ended with status {status}; {last_words}")

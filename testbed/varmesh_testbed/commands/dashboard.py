@@ -7,11 +7,11 @@ from pathlib import Path
 
 from varmesh.address import BrokerAddress
 from varmesh.runtime import run_async
-from varmesh.study import SCENARIO_FILE
 from varmesh_testbed.dashboard.access import TOKEN_VARIABLE, USUAL_PORT, Access, listen
-from varmesh_testbed.dashboard.service import serve
 from varmesh_testbed.options import add_scenario, load_study
 from varmesh_testbed.service_options import add_connection
+
+_NICENESS = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +35,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    # Imported here, so that loading them already yields to the control services.
+    from varmesh.study import SCENARIO_FILE
+    from varmesh_testbed.dashboard.service import serve
+
     broker, recording = BrokerAddress.parse(arguments.broker), None
     if arguments.scenario and Path(arguments.scenario, "run.json").is_file():
         recording = Path(arguments.scenario)

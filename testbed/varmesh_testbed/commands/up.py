@@ -27,6 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="mqtt://HOST:PORT of an existing broker, or the one to start: mosquitto, embedded, "
         "or auto (the default: Mosquitto if it is on PATH)",
     )
+    parser.add_argument(
+        "--no-dashboard", dest="dashboard", action="store_false", help="serve no live page"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -41,17 +44,18 @@ def run(arguments: argparse.Namespace) -> int:
                     "start; leave out --broker, or use a partition"
                 )
         run_async(check_reachable(broker))
-    return run_async(_run(study, broker, claim_folder(arguments.out), arguments.json))
+    return run_async(_run(study, broker, claim_folder(arguments.out), arguments))
 
 
-async def _run(study: Study, broker: BrokerAddress | str, folder: Path, as_json: bool) -> int:
+async def _run(study: Study, broker: BrokerAddress | str, folder: Path, arguments: argparse.Namespace) -> int:
     # The handlers stay until the summary is out, so that a second Ctrl-C cannot lose it.
     with stop_signals() as stop:
         with Recorder(folder, study, "up") as recorder, Progress(study, 1, live=True) as progress:
             progress.say(f"Recording in {folder}")
             launcher = Launcher(study, folder, stop, progress.say)
-            if not await launcher.run(broker, [recorder, progress], study.scenario.duration_s):
+            duration_s = study.scenario.duration_s
+            if not await launcher.run(broker, [recorder, progress], duration_s, arguments.dashboard):
                 progress.say("Stopped before the run began")
                 return 1
-        conclude(folder, study, as_json=as_json)
+        conclude(folder, study, as_json=arguments.json)
     return 0

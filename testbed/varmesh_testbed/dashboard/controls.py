@@ -17,7 +17,6 @@ from varmesh_testbed.dashboard.drawing import Document
 from varmesh_testbed.dashboard.observer import Observer
 from varmesh_testbed.remote import ask
 
-PROJECT_VARIABLE = "VARMESH_PROJECT"
 
 
 class Order(Settings):
@@ -66,5 +65,5 @@ def _command_to_clear(active: ActiveFault) -> str:
 
 
 def _command(*words: str) -> str:
-    project = os.environ.get(PROJECT_VARIABLE)
+    project = os.environ.get("COMPOSE_PROJECT_NAME")
     return shlex.join(["varmesh", "fault", *words, *(["--project", project] if project else [])])

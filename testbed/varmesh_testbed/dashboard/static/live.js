@@ -1,0 +1,133 @@
+// The live page: asks for frame after frame, for ever, and greys out whatever has gone stale.
+import { Controls } from "./controls.js";
+import { Diagram } from "./diagram.js";
+import { byId, clockTime, extent, fixed, power, rounded, setText } from "./kit.js";
+import { LossChart } from "./losses.js";
+import { OutputChart } from "./outputs.js";
+import { ServiceTable } from "./services.js";
+import { VoltageChart } from "./voltages.js";
+
+const RETRY_MS = 1000;
+const PATIENCE_MS = 5000;
+const SHORTEST_SPAN_S = 20;
+
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+class Page {
+  constructor(study) {
+    const { grid } = study;
+    this.grid = grid;
+    document.title = `${study.name} · varmesh`;
+    setText(byId("study"), study.name);
+    setText(byId("facts"), `${fixed(grid.buses.length, 0)} buses · ${study.law} law`);
+    this.controls = new Controls(study);
+    this.kill = this.controls.killButton();
+    this.kill.hidden = true;
+    const choose = (compensator) => {
+      this.kill.hidden = !compensator;
+      this.kill.dataset.service = `compensator:${compensator?.name}`;
+      this.controls.relabel(this.kill);
+    };
+    this.diagram = new Diagram(byId("diagram"), grid, choose, this.kill);
+    this.losses = new LossChart(byId("losses"));
+    this.outputs = new OutputChart(byId("outputs"));
+    this.voltages = new VoltageChart(byId("voltages"), grid);
+    this.services = new ServiceTable(grid, this.controls);
+  }
+
+  show(frame, losses) {
+    const flow = frame.plant?.flow ?? null;
+    this.controls.update(frame);
+    this.controls.relabel(this.kill);
+    this.diagram.update(flow, frame.compensators, frame.groups);
+    const first = losses.time_s[0] ?? frame.time_s ?? 0;
+    const end = Math.max(frame.time_s ?? 0, first + SHORTEST_SPAN_S);
+    this.losses.update(losses, [Math.max(first, end - (byId("window").value || Infinity)), end]);
+    this.outputs.update(frame.compensators);
+    this.voltages.update(flow, frame.compensators);
+    this.services.update(frame);
+    this.showFigures(frame, flow);
+    setText(byId("clock"), frame.time_s == null ? "" : clockTime(frame.time_s));
+    showFreshness(frame);
+  }
+
+  showFigures({ plant, yardstick, gap_pct, services, groups }, flow) {
+    const tile = (id, figure, note) => {
+      setText(byId(id).children[1], figure);
+      setText(byId(id).children[2], note);
+    };
+    const { uncompensated_w, optimum_w, attainable_w } = yardstick;
+    const losses = plant?.losses_w ?? NaN;
+    const above = (watts) => 100 * (losses / watts - 1);
+    tile("tile-losses", power(plant?.losses_w), `${power(uncompensated_w)} without control`);
+    const possible = fixed(optimum_w && 100 * (1 - optimum_w / uncompensated_w), 1, "%");
+    tile("tile-saving", fixed(-above(uncompensated_w), 1, "%"), `${possible} at the optimum`);
+    const outage = attainable_w > optimum_w * (1 + 1e-5);
+    const note = outage ? `outage allows ${fixed(100 * (attainable_w / optimum_w - 1), 2, "%")}` : `of ${power(optimum_w)}`;
+    tile("tile-gap", fixed(gap_pct, Math.abs(gap_pct) < 1 ? 3 : 2, "%"), note);
+    const lowest = flow ? `at bus ${this.grid.buses[flow.vm_pu.indexOf(extent(flow.vm_pu)[0])]}` : "";
+    tile("tile-voltage", fixed(plant?.vm_min_pu, 4, "pu"), lowest);
+    const known = (key) => services.map((service) => service[key]).filter((value) => value != null);
+    const total = (key) => (known(key).length ? known(key).reduce((sum, value) => sum + value) : null);
+    const latencies = known("round_ms").sort((one, other) => one - other);
+    const median = rounded(latencies[latencies.length >> 1], 2, "ms");
+    const clusters = `${fixed(groups.length, 0)} cluster${groups.length === 1 ? "" : "s"}`;
+    tile("tile-rounds", fixed(total("rounds_hz"), 1, "/s"), `${clusters}, ${median} a round`);
+    const well = services.filter(({ health }) => health === "ok").length;
+    const messages = `${fixed(total("messages_hz"), 0)} messages/s`;
+    tile("tile-services", `${fixed(well, 0)} of ${fixed(services.length, 0)}`, messages);
+    byId("tile-services").classList.toggle("alarm", well < services.length);
+  }
+}
+
+function showFreshness({ plant, board, connected }) {
+  const stale = !plant || plant.stale;
+  const age = `${fixed(plant?.age_s, 0)} s`;
+  let notice = plant?.problem ?? "";
+  if (!connected) notice = "The broker is out of reach. Trying again";
+  else if (!plant) notice = "Waiting for the emulator";
+  else if (stale) notice = `No word from the emulator for ${age}`;
+  else if (board?.stale ?? true) notice ||= "No word from the monitor, so the controls cannot work";
+  const greyed = { plant: stale, services: !connected, board: board?.stale ?? true };
+  showStatus(!plant ? "Waiting" : stale ? `Stale for ${age}` : "Live", notice, (source) => greyed[source]);
+}
+
+function showStatus(word, notice, isStale) {
+  setText(byId("status"), word);
+  byId("status").classList.toggle("live", word === "Live");
+  setText(byId("notice"), notice && `${notice}.`);
+  for (const panel of document.querySelectorAll("[data-source]")) {
+    panel.classList.toggle("stale", isStale(panel.dataset.source));
+  }
+}
+
+async function get(path) {
+  for (;;) {
+    try {
+      const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+      if (response.ok) return await response.json();
+    } catch {
+      // Shown below, like an answer that is not the dashboard's.
+    }
+    showStatus("Disconnected", "The dashboard does not answer. Trying again", () => true);
+    await sleep(RETRY_MS);
+  }
+}
+
+const { edition, study } = await get("api/study");
+const page = new Page(study);
+document.addEventListener("visibilitychange", () => showStatus("Paused", "", () => true));
+for (;;) {
+  while (document.hidden) await sleep(250);
+  const answer = await get(`api/frame?window_s=${byId("window").value}`);
+  if (answer.edition !== edition) break;
+  const began = performance.now();
+  try {
+    page.show(answer.frame, answer.losses);
+  } catch (error) {
+    showStatus("Failed", "This page could not draw the latest data", () => true);
+    reportError(error);
+  }
+  await sleep(Math.max(1000 * answer.again_s, 6 * (performance.now() - began)));
+}
+location.reload();

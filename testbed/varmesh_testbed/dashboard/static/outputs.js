@@ -1,0 +1,96 @@
+// Each compensator's reactive power, as a bar within its limits.
+import { Chart, axis, paint, valueAxis } from "./chart.js";
+import { BLUE, INK, ORANGE, VERMILION, extent, rounded } from "./kit.js";
+
+const RANGE = "#dde5ee";
+const NAME_LENGTH = 12;
+
+export const isLost = ({ health }) => health === "silent" || health === "unready";
+const atLimit = ({ q_kvar, limit_kvar }) => limit_kvar != null && Math.abs(q_kvar) >= 0.999 * limit_kvar;
+
+export function describeOutput(compensator) {
+  const { q_kvar, limit_kvar } = compensator;
+  const limit = limit_kvar == null ? "kvar, no limit" : `of ±${rounded(limit_kvar, 3)} kvar`;
+  return `${rounded(q_kvar, 3)} ${limit}`;
+}
+
+export class OutputChart {
+  constructor(box) {
+    this.compensators = [];
+    const name = (place) => {
+      const text = this.compensators[place]?.name ?? "";
+      return text.length > NAME_LENGTH ? `${text.slice(0, NAME_LENGTH - 1)}…` : text;
+    };
+    const names = axis("Compensator", {
+      size: 24,
+      grid: { show: false },
+      space: () => 8 + 7 * (extent(this.compensators.map((_, place) => name(place).length))?.[1] ?? 3),
+      incrs: [1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1e3, 2e3, 5e3, 1e4, 1e5],
+      values: (_plot, places) => places.map(name),
+    });
+    const reach = () => {
+      const sizes = this.compensators.map((c) => Math.max(Math.abs(c.q_kvar), c.limit_kvar));
+      return 1.08 * (extent(sizes)?.[1] || 1);
+    };
+    const options = {
+      series: [{}, { paths: () => null, points: { show: false } }],
+      scales: {
+        x: { time: false, range: () => [-0.5, Math.max(1, this.compensators.length) - 0.5] },
+        y: { range: () => [-reach(), reach()] },
+      },
+      axes: [names, valueAxis("kvar")],
+      hooks: { draw: [(plot) => paint(plot, (ctx, width) => this.draw(plot, ctx, width))] },
+    };
+    this.chart = new Chart(box, options, (place) => {
+      const compensator = this.compensators[place];
+      const lost = isLost(compensator) ? ["Out of control"] : [];
+      return [compensator.name, describeOutput(compensator), ...lost];
+    });
+  }
+
+  update(compensators) {
+    const shown = (this.compensators = compensators.filter(({ pcc }) => !pcc));
+    this.chart.plot.setData([shown.map((_, place) => place), shown.map(({ q_kvar }) => q_kvar)]);
+    const entries = [
+      ["q", BLUE, "block", true],
+      ["At its limit", ORANGE, "block", shown.some(atLimit)],
+      ["Limits", RANGE, "block", shown.some(({ limit_kvar }) => limit_kvar != null)],
+      ["Lost", VERMILION, "cross", shown.some(isLost)],
+    ];
+    this.chart.setLegend(entries.filter((e) => e[3]).map(([label, colour, mark]) => ({ label, colour, mark })));
+  }
+
+  draw(plot, ctx, width) {
+    const y = (kvar) => plot.valToPos(kvar, "y");
+    const slot = width / this.compensators.length;
+    const bar = (x, share, from, to, colour) => {
+      const across = slot < 5 ? slot : Math.min(slot, 64) * share;
+      ctx.fillStyle = colour;
+      ctx.fillRect(x - across / 2, y(from), across, y(to) - y(from));
+    };
+    this.compensators.forEach((compensator, place) => {
+      const { q_kvar, limit_kvar } = compensator;
+      const x = plot.valToPos(place, "x");
+      if (limit_kvar != null) bar(x, 0.76, limit_kvar, -limit_kvar, RANGE);
+      const colour = isLost(compensator) ? "#98a5b3" : atLimit(compensator) ? ORANGE : BLUE;
+      if (q_kvar != null) bar(x, 0.5, 0, q_kvar, colour);
+    });
+    ctx.fillStyle = INK;
+    ctx.fillRect(0, y(0) - 0.5, width, 1);
+    this.compensators.forEach((compensator, place) => {
+      if (isLost(compensator)) cross(ctx, plot.valToPos(place, "x"), y(0), 5);
+    });
+  }
+}
+
+export function cross(ctx, x, y, reach) {
+  ctx.strokeStyle = VERMILION;
+  ctx.lineWidth = Math.max(1.5, reach / 2);
+  ctx.lineCap = "round";
+  ctx.beginPath();
+  for (const side of [-reach, reach]) {
+    ctx.moveTo(x - reach, y - side);
+    ctx.lineTo(x + reach, y + side);
+  }
+  ctx.stroke();
+}

@@ -47,14 +47,18 @@ def run(arguments: argparse.Namespace) -> int:
     return run_async(_run(study, broker, claim_folder(arguments.out), arguments))
 
 
-async def _run(study: Study, broker: BrokerAddress | str, folder: Path, arguments: argparse.Namespace) -> int:
+async def _run(
+    study: Study, broker: BrokerAddress | str, folder: Path, arguments: argparse.Namespace
+) -> int:
     # The handlers stay until the summary is out, so that a second Ctrl-C cannot lose it.
     with stop_signals() as stop:
         with Recorder(folder, study, "up") as recorder, Progress(study, 1, live=True) as progress:
             progress.say(f"Recording in {folder}")
             launcher = Launcher(study, folder, stop, progress.say)
             duration_s = study.scenario.duration_s
-            if not await launcher.run(broker, [recorder, progress], duration_s, arguments.dashboard):
+            if not await launcher.run(
+                broker, [recorder, progress], duration_s, arguments.dashboard
+            ):
                 progress.say("Stopped before the run began")
                 return 1
         conclude(folder, study, as_json=arguments.json)

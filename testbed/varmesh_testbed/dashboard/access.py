@@ -43,7 +43,9 @@ class Access:
         self._names = {_host_of(url) for url in urls}
         self._origins = {f"{urlsplit(url).scheme}://{urlsplit(url).netloc}" for url in urls}
         self._beyond_loopback = not _is_loopback(bound[0])
-        if token and not (len(token) >= _MIN_TOKEN_LENGTH and token.isascii() and token.isprintable()):
+        if token and not (
+            len(token) >= _MIN_TOKEN_LENGTH and token.isascii() and token.isprintable()
+        ):
             raise InputError(
                 f"${TOKEN_VARIABLE} needs {_MIN_TOKEN_LENGTH} or more printable ASCII characters"
             )

@@ -18,7 +18,6 @@ from varmesh_testbed.dashboard.observer import Observer
 from varmesh_testbed.remote import ask
 
 
-
 class Order(Settings):
     inject: Annotated[tuple[Fault, ...], Field(max_length=100)] = ()
     clear: tuple[Name, ...] = ()

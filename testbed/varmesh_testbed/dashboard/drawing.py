@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from varmesh.errors import NoSolutionError
+from varmesh.errors import InputError, NoSolutionError
 from varmesh.faults import Fault
 from varmesh.grid import Demand
+from varmesh.messages import Group
 from varmesh.powerflow import PowerFlow, Solution
 from varmesh.study import Study
 from varmesh.topology import spanning_forest
@@ -59,6 +60,14 @@ def describe_grid(study: Study) -> Document:
     }
 
 
+def describe_group(study: Study, group: Group) -> Document | None:
+    try:
+        buses = [study.grid.index(bus) for bus in group.members]
+    except InputError:
+        return None
+    return {"id": "+".join(group.clusters), "buses": buses}
+
+
 class Painter:
     """Solves the grid for what no message carries: every bus's voltage and every branch's flow."""
 
@@ -77,7 +86,7 @@ class Painter:
         idle = solve_or_none(self._idle, {}, demand)
         flow_kva = solution.branch_flow_kva
         both_kva = np.concatenate([flow_kva, (idle or solution).branch_flow_kva])
-        flows = {"reactive": np.imag, "active": np.real, "apparent": np.abs}
+        flows = {"reactive": both_kva.imag, "active": both_kva.real, "apparent": both_kva}
         return {
             "losses_w": solution.losses_w,
             "vm_pu": numbers(np.abs(solution.voltage_pu), 5),
@@ -86,7 +95,7 @@ class Painter:
             "q_kvar": numbers(flow_kva.imag, 2),
             # Scaled to the flows without control too, so that control visibly thins the lines.
             "full_scale": {
-                name: float(np.abs(part(both_kva)).max(initial=0)) for name, part in flows.items()
+                name: float(np.abs(part).max(initial=0)) for name, part in flows.items()
             },
         }
 

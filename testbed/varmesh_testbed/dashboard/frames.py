@@ -4,10 +4,15 @@ import math
 from pathlib import Path
 
 from varmesh.errors import InputError
-from varmesh.messages import Group
 from varmesh.names import BROKER, MONITOR, place_of, role_of
 from varmesh.study import Study
-from varmesh_testbed.dashboard.drawing import Document, Painter, describe_grid, number
+from varmesh_testbed.dashboard.drawing import (
+    Document,
+    Painter,
+    describe_grid,
+    describe_group,
+    number,
+)
 from varmesh_testbed.dashboard.observer import Observer
 from varmesh_testbed.dashboard.references import References
 from varmesh_testbed.dashboard.yardsticks import describe_losses
@@ -24,14 +29,6 @@ def describe_study(study: Study) -> Document:
         "law": study.scenario.control.law,
         "grid": describe_grid(study),
     }
-
-
-def describe_group(study: Study, group: Group) -> Document | None:
-    try:
-        buses = [study.grid.index(bus) for bus in group.members]
-    except InputError:
-        return None
-    return {"id": "+".join(group.clusters), "clusters": group.clusters, "buses": buses}
 
 
 class Frames:
@@ -83,8 +80,10 @@ class Frames:
         stale = observer.state_is_stale(now)
         if state.losses_w is None:
             flow, problem = None, "The power flow has no solution: the grid cannot carry this load"
-        elif flow and not stale and abs(flow["losses_w"] - state.losses_w) > (
-            _MISMATCH * abs(state.losses_w)
+        elif (
+            flow
+            and not stale
+            and abs(flow["losses_w"] - state.losses_w) > (_MISMATCH * abs(state.losses_w))
         ):
             # For a moment after a load step, the board and the plant may rightly disagree.
             self._differs_since = min(self._differs_since, now)

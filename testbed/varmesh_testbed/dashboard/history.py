@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from varmesh.grid import Floats, Indices
+from varmesh.study import Study
 
 _CAPACITY = 16_000
 _RECENT = 7_000
@@ -28,9 +29,14 @@ def thin(time_s: Floats, values: Floats, spans: int) -> Indices:
     return np.unique(np.concatenate(kept))
 
 
-def with_gaps(rows: Floats, silence_s: float) -> Floats:
+def silence_s(study: Study) -> float:
+    """A state of the plant that is older than this is stale."""
+    return max(2.0, 2.5 / study.scenario.plant.frame_rate_hz)
+
+
+def with_gaps(rows: Floats, longest_s: float) -> Floats:
     """Puts a row of NaN into each silence, so that no line is drawn through it."""
-    after = np.flatnonzero(np.diff(rows[:, 0]) > silence_s)
+    after = np.flatnonzero(np.diff(rows[:, 0]) > longest_s)
     blanks = np.full((len(after), rows.shape[1]), np.nan)
     blanks[:, 0] = (rows[after, 0] + rows[after + 1, 0]) / 2
     return np.insert(rows, after + 1, blanks, axis=0)

@@ -54,7 +54,9 @@ class Metrics(Collector):
     def _services(self, now: float) -> Iterator[Metric]:
         roster = self._observer.roster
         health = {service: roster.health(service, now)[0] for service in roster.entries}
-        up = {s: float(word in ("ok", "warning")) for s, word in health.items() if word != "unknown"}
+        up = {
+            s: float(word in ("ok", "warning")) for s, word in health.items() if word != "unknown"
+        }
         yield _by("service", "service_up", "1 while a service is heard and ready", up)
         heard = [s for entry in roster.entries.values() if (s := roster.heard_lately(entry, now))]
         seconds = {s.service: s.round_ms / 1000 for s in heard if s.round_ms is not None}

@@ -17,7 +17,7 @@ from varmesh.names import DASHBOARD, compensator_name
 from varmesh.node import Node
 from varmesh.study import Study
 from varmesh_testbed.conditions import Episode
-from varmesh_testbed.dashboard.history import History, with_gaps
+from varmesh_testbed.dashboard.history import History, silence_s, with_gaps
 from varmesh_testbed.dashboard.roster import Roster
 from varmesh_testbed.dashboard.yardsticks import Yardstick
 from varmesh_testbed.monitor import Event
@@ -32,11 +32,6 @@ _ROW_EVERY_S = 0.09
 _BOARD_STALE_S = 3.5
 _MAX_EPISODES = 300
 _MAX_OPEN_ROUNDS = 1000
-
-
-def silence_s(study: Study) -> float:
-    """A state of the plant that is older than this is stale."""
-    return max(2.0, 2.5 / study.scenario.plant.frame_rate_hz)
 
 
 class Observer(Node):

@@ -12,7 +12,7 @@ export function axis(label, options = {}) {
     font: `12px ${FONT}`,
     labelFont: `12px ${FONT}`,
     labelSize: 18,
-    gap: 3,
+    gap: 7,
     grid: { stroke: "#e9edf2", width: 1 },
     ticks: { show: false },
     values: (_plot, splits, _axis, _space, step) => {
@@ -24,7 +24,7 @@ export function axis(label, options = {}) {
 }
 
 export function valueAxis(label, options = {}) {
-  const size = (_plot, texts) => 12 + 7.5 * Math.max(3, ...(texts ?? []).map((t) => t?.length ?? 0));
+  const size = (_plot, texts) => 14 + 7.5 * Math.max(3, ...(texts ?? []).map((t) => t?.length ?? 0));
   return axis(label, { size, ...options });
 }
 
@@ -35,6 +35,17 @@ export function timeAxis() {
     incrs: TIME_STEPS_S,
     values: (_plot, splits, _axis, _space, step) => splits.map((s) => clockTime(s, step < 1 ? 1 : 0)),
   });
+}
+
+/** A value holds until the next one, as the plant's does, unless the curve is `sloped`. */
+export function curve(colour, width, dash, sloped = false) {
+  return {
+    stroke: colour,
+    width,
+    dash: dash?.map((length) => length * devicePixelRatio),
+    paths: sloped ? uPlot.paths.linear() : uPlot.paths.stepped({ align: 1 }),
+    points: { show: false },
+  };
 }
 
 /** Draws in CSS pixels, clipped to the plotting area, which starts at 0, 0. */
@@ -54,7 +65,7 @@ export function paint(plot, draw) {
 
 export class Chart {
   /** `describe(index)` gives the lines of the readout for one point. */
-  constructor(box, options, describe) {
+  constructor(box, { zoomable = false, ...options }, describe) {
     this.legend = element("ul", { class: "legend" });
     this.readout = element("div", { class: "readout", hidden: "" });
     const label = `${box.dataset.label}. The arrow keys read its values.`;
@@ -73,7 +84,7 @@ export class Chart {
         ...this.size(),
         legend: { show: false },
         padding: [8, 14, 0, 0],
-        cursor: { y: false, drag: { x: false }, points: { show: false } },
+        cursor: { y: false, drag: { x: zoomable }, points: { show: false } },
         ...options,
         hooks: { ...options.hooks, setCursor: [show] },
       },

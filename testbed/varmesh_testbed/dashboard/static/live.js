@@ -12,6 +12,7 @@ const PATIENCE_MS = 5000;
 const SHORTEST_SPAN_S = 20;
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+const gap = (percent) => fixed(percent, Math.abs(percent) < 1 ? 3 : 2, "%");
 
 class Page {
   constructor(study) {
@@ -63,8 +64,8 @@ class Page {
     const possible = fixed(optimum_w && 100 * (1 - optimum_w / uncompensated_w), 1, "%");
     tile("tile-saving", fixed(-above(uncompensated_w), 1, "%"), `${possible} at the optimum`);
     const outage = attainable_w > optimum_w * (1 + 1e-5);
-    const note = outage ? `outage allows ${fixed(100 * (attainable_w / optimum_w - 1), 2, "%")}` : `of ${power(optimum_w)}`;
-    tile("tile-gap", fixed(gap_pct, Math.abs(gap_pct) < 1 ? 3 : 2, "%"), note);
+    const note = outage ? `${gap(100 * (attainable_w / optimum_w - 1))} due to outages` : `of ${power(optimum_w)}`;
+    tile("tile-gap", gap(gap_pct), note);
     const lowest = flow ? `at bus ${this.grid.buses[flow.vm_pu.indexOf(extent(flow.vm_pu)[0])]}` : "";
     tile("tile-voltage", fixed(plant?.vm_min_pu, 4, "pu"), lowest);
     const known = (key) => services.map((service) => service[key]).filter((value) => value != null);

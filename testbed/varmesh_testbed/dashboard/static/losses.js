@@ -1,5 +1,5 @@
 // Losses over time, between the value without control and the optimum, with the faults marked.
-import { Chart, paint, timeAxis, valueAxis } from "./chart.js";
+import { Chart, curve, paint, timeAxis, valueAxis } from "./chart.js";
 import { BLUE, FONT, GREEN, MUTED, VERMILION, clockTime, extent, power, powerUnit } from "./kit.js";
 
 const CURVES = [
@@ -8,63 +8,70 @@ const CURVES = [
   { key: "attainable_w", label: "Optimum under outage", colour: "#b8508b", mark: "dotted", dash: [1.5, 4] },
   { key: "losses_w", label: "Losses", colour: BLUE, width: 2.2 },
 ];
-const FAULT_LANES = 4;
+const FAULT_LANES = 3;
 
-/** Shades each fault's time, and names it where there is room. */
-export function markFaults(plot, faults) {
+function faultSpans(plot, faults, width) {
+  const x = (time_s) => (time_s == null ? width : plot.valToPos(time_s, "x"));
+  const spans = faults.map(({ text, start_s, end_s }) => ({ text, left: x(start_s), right: x(end_s) }));
+  return spans.filter(({ left, right }) => right >= 0 && left <= width);
+}
+
+export function shadeFaults(plot, faults) {
   paint(plot, (ctx, width, height) => {
-    ctx.font = `600 11px ${FONT}`;
-    ctx.textAlign = "left";
-    ctx.textBaseline = "top";
-    const spans = faults.map(({ text, start_s, end_s }) => {
-      const left = plot.valToPos(start_s, "x");
-      return { text, left, right: end_s == null ? width : plot.valToPos(end_s, "x") };
-    });
+    const spans = faultSpans(plot, faults, width);
     ctx.fillStyle = `${VERMILION}12`;
     ctx.beginPath();
     for (const { left, right } of spans) ctx.rect(left, 0, right - left, height);
     ctx.fill();
+    ctx.fillStyle = `${VERMILION}90`;
+    for (const { left } of spans) ctx.fillRect(left, 0, 1, height);
+  });
+}
+
+/** Names as many as there is room for. The readout names the rest. */
+function nameFaults(plot, faults) {
+  paint(plot, (ctx, width) => {
+    Object.assign(ctx, { font: `600 11px ${FONT}`, textAlign: "left", textBaseline: "middle" });
     const taken = Array(FAULT_LANES).fill(-Infinity);
-    for (const { text, left, right } of spans) {
-      if (right < 0 || left > width) continue;
-      ctx.fillStyle = `${VERMILION}90`;
-      ctx.fillRect(left, 0, 1, height);
-      const room = ctx.measureText(text).width;
-      const from = Math.max(4, Math.min(left + 5, width - room - 4));
+    for (const { text, left } of faultSpans(plot, faults, width)) {
+      const room = ctx.measureText(text).width + 8;
+      const from = Math.max(0, Math.min(left + 1, width - room));
       const lane = taken.findIndex((end) => end < from);
       if (lane < 0) continue;
-      taken[lane] = from + room + 8;
-      ctx.fillStyle = "#a34700";
-      ctx.fillText(text, from, 4 + 14 * lane);
+      taken[lane] = from + room + 2;
+      ctx.fillStyle = "#fbe4d3";
+      ctx.fillRect(from, 17 * lane, room, 16);
+      ctx.fillStyle = "#8a3c00";
+      ctx.fillText(text, from + 4, 17 * lane + 8.5);
     }
   });
 }
 
 export class LossChart {
-  constructor(box) {
+  constructor(box, zoomable = false) {
     this.losses = { time_s: [], faults: [] };
     this.span = [0, 1];
     this.unit = "W";
-    const series = CURVES.map(({ colour, dash, width }) => ({
-      stroke: colour,
-      width: width ?? 1.6,
-      dash: dash?.map((length) => length * devicePixelRatio),
-      points: { show: false },
-    }));
+    const series = CURVES.map(({ colour, dash, width }) => curve(colour, width ?? 1.6, dash));
     const padded = (_plot, low, high) => {
       if (low == null) return [0, 1];
       const room = Math.max(high - low, Math.abs(high) * 1e-3, 1e-9);
       return [low - 0.08 * room, high + (this.losses.faults.length ? 0.22 : 0.08) * room];
     };
     const options = {
+      zoomable,
       series: [{}, ...series],
-      scales: { x: { time: false, range: () => this.span }, y: { range: padded } },
+      scales: { x: { time: false, range: (_plot, ...shown) => this.span ?? shown }, y: { range: padded } },
       axes: [timeAxis(), valueAxis(() => this.unit)],
-      hooks: { drawAxes: [(plot) => markFaults(plot, this.losses.faults)] },
+      hooks: {
+        drawAxes: [(plot) => shadeFaults(plot, this.losses.faults)],
+        draw: [(plot) => nameFaults(plot, this.losses.faults)],
+      },
     };
     this.chart = new Chart(box, options, (row) => this.describe(row));
   }
 
+  /** Without a `span` of time, it shows all that there is. */
   update(losses, span) {
     // The second optimum is drawn only where an outage sets it apart from the first.
     const apart = (watts, row) => (watts > losses.optimum_w[row] * (1 + 1e-5) ? watts : null);

@@ -1,0 +1,71 @@
+"""Write one HTML file from a recorded run, or one that compares several."""
+
+import argparse
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+from varmesh.errors import InputError
+from varmesh_testbed.report.digest import digest_runs
+from varmesh_testbed.report.export import write_csv
+from varmesh_testbed.report.page import render
+
+_RECORDING = (
+    *("run.json", "summary.json", "series.csv", "compensators.csv", "events.jsonl"),
+    *("scenario.toml", "grid.json", "profile.json"),
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="default: RUN/report.html, or ./comparison.html for several runs",
+    )
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the series there")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    # The simulated twin behind the faults' costs has nothing to tell the user.
+    logging.getLogger("varmesh").setLevel(logging.CRITICAL)
+    runs: list[Path] = arguments.runs
+    out = arguments.out or (runs[0] / "report.html" if len(runs) == 1 else Path("comparison.html"))
+    for path in filter(None, (out, arguments.csv)):
+        target = path.resolve()
+        if target.name.lower() in _RECORDING and target.with_name("run.json").exists():
+            raise InputError(f"{path} is part of a recording, which is never overwritten")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+    if arguments.csv and arguments.csv.resolve() == out.resolve():
+        raise InputError(f"the report and the CSV cannot both be {out}")
+    digests = digest_runs(runs)
+    with _writing(out) as file:
+        file.write(render(digests))
+    if arguments.csv:
+        with _writing(arguments.csv) as file:
+            write_csv(file, digests)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[TextIO]:
+    """An earlier file stays until the new one is whole. A pipe or device is written directly."""
+    direct = path.is_symlink() or (path.exists() and not path.is_file())
+    draft = path if direct else path.with_name(f".{os.getpid()}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            yield file
+        if not direct:
+            draft.replace(path)
+            print(f"Wrote {path}")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another file") from None
+    finally:
+        if not direct:
+            with contextlib.suppress(OSError):
+                draft.unlink()

@@ -1,0 +1,1 @@
+"""One self-contained page, or one CSV file, from recorded runs."""

@@ -1,0 +1,109 @@
+"""What a report's charts and diagram draw for one run."""
+
+import numpy as np
+
+from varmesh.faults import SERVICE_KINDS
+from varmesh.grid import Floats
+from varmesh.messages import Group
+from varmesh.names import compensator_name
+from varmesh_testbed.dashboard.drawing import (
+    Document,
+    Painter,
+    describe_grid,
+    describe_group,
+    number,
+    numbers,
+)
+from varmesh_testbed.dashboard.history import silence_s, thin, with_gaps
+from varmesh_testbed.dashboard.yardsticks import describe_losses, yardsticks_at
+from varmesh_testbed.report.digest import Digest
+
+OUTPUT_CURVES = 8
+
+_SPANS = 1500
+_LEAST_GAP_PCT = 1e-4
+_REACTION_S = 0.02
+
+
+def describe_run(digest: Digest) -> Document:
+    study, series = digest.run.study, digest.run.series
+    time_s, quiet_s = series["time_s"], silence_s(study)
+
+    def curve(at_s: Floats, values: Floats, longest_s: float = quiet_s) -> Floats:
+        rows = with_gaps(np.column_stack([at_s, values]), longest_s)
+        return rows[thin(rows[:, 0], rows[:, 1], _SPANS)]
+
+    gap_pct = _gap_pct(digest)
+    if study.profile:
+        # An interpolated optimum errs by more than the gap, so only the computed ones count.
+        exact = np.isin(time_s, digest.yardsticks[:, 0])
+        gap = curve(time_s[exact], gap_pct[exact], np.inf)
+    else:
+        # For a moment after a load step, the plant still reports the losses of the old load.
+        changes_s = digest.yardsticks[1:, 0]
+        settled = np.searchsorted(changes_s, time_s - _REACTION_S) == np.searchsorted(
+            changes_s, time_s, side="right"
+        )
+        gap = curve(time_s[settled], gap_pct[settled], 2 * quiet_s)
+    losses, episodes = curve(time_s, series["losses_w"]), digest.conditions.episodes.values()
+    return {
+        "name": digest.name,
+        "losses": describe_losses(study, losses, digest.yardsticks, episodes),
+        "gap_pct": _columns(gap, 5),
+        "vm_min_pu": _columns(curve(time_s, series["vm_min_pu"]), 5),
+        "energy_wh": _columns(curve(time_s, series["energy_lost_wh"]), 4),
+        "outputs": _outputs(digest, losses[:, 0]),
+        "grid": describe_grid(study),
+        **_final_state(digest, float(time_s[-1])),
+    }
+
+
+def _columns(rows: Floats, digits: int) -> list[list[float | None]]:
+    return [numbers(rows[:, 0], 4), numbers(rows[:, 1], digits)]
+
+
+def _gap_pct(digest: Digest) -> Floats:
+    """For a logarithmic axis, so no lower than its floor."""
+    series = digest.run.series
+    optimum_w = yardsticks_at(digest.run.study, digest.yardsticks, series["time_s"])["optimum_w"]
+    ratio = series["losses_w"] / np.where(optimum_w > 0, optimum_w, np.nan)
+    return np.maximum(100 * (ratio - 1), _LEAST_GAP_PCT)
+
+
+def _outputs(digest: Digest, time_s: Floats) -> list[Document]:
+    """Of many compensators: those that a fault names, then those that inject most."""
+    q_kvar = digest.final_q_kvar
+    named = {episode.fault.target for episode in digest.conditions.episodes.values()}
+    ranked = sorted(q_kvar, key=lambda bus: (compensator_name(bus) not in named, -abs(q_kvar[bus])))
+    buses = [bus for bus in q_kvar if bus in ranked[:OUTPUT_CURVES]]
+    table = np.array([[q.get(bus, np.nan) for bus in buses] for q in digest.outputs_at(time_s)])
+    return [{"name": bus, "q_kvar": numbers(table[:, k], 2)} for k, bus in enumerate(buses)]
+
+
+def _final_state(digest: Digest, end_s: float) -> Document:
+    study, q_kvar = digest.run.study, digest.final_q_kvar
+    faults = digest.conditions.faults_at(end_s)
+    outages = [fault for fault in faults if fault.kind in SERVICE_KINDS]
+    statuses = {
+        event["service"]: event
+        for event in digest.run.events
+        if event["event"] == "status" and not any(f.covers(event["service"]) for f in outages)
+    }
+    groups = (Group(**group) for status in statuses.values() for group in status["leads"])
+    limits_kvar = study.limits_kvar()
+    return {
+        "flow": Painter(study).paint(end_s, faults, q_kvar),
+        "groups": [found for group in groups if (found := describe_group(study, group))],
+        "compensators": [
+            {
+                "name": bus,
+                "bus": study.grid.index(bus),
+                "q_kvar": q,
+                "limit_kvar": number(limits_kvar.get(bus), 2),
+                "health": "ok"
+                if statuses.get(compensator_name(bus), {}).get("ready")
+                else "silent",
+            }
+            for bus, q in q_kvar.items()
+        ],
+    }

@@ -1,0 +1,72 @@
+// Draws a report's plots from the data in its page.
+import { Chart, curve, timeAxis, valueAxis } from "./chart.js";
+import { Diagram } from "./diagram.js";
+import { PALETTE, byId, clockTime, extent, powerUnit, rounded } from "./kit.js";
+import { LossChart, shadeFaults } from "./losses.js";
+import { OutputChart } from "./outputs.js";
+import { VoltageChart } from "./voltages.js";
+
+const STROKES = [["line"], ["dashed", [6, 4]], ["dotted", [1.5, 3]]];
+
+/** Curves over time. Each has a `label` and `points`: its own times, and its values. */
+function drawCurves(box, curves, unit, { faults = [], logarithmic = false, size = 1, limit, sloped } = {}) {
+  if (!curves.length) return;
+  const styles = curves.map(({ label }, at) => {
+    const [mark, dash] = STROKES[Math.floor(at / PALETTE.length)];
+    return { label, mark, dash, colour: PALETTE[at % PALETTE.length] };
+  });
+  const ends = extent(...curves.map(({ points }) => points[0])) ?? [0, 1];
+  if (limit != null) {
+    curves.push({ points: [ends, [limit, limit]] });
+    styles.push({ label: "Limit", mark: "dashed", dash: [6, 4], colour: PALETTE[5] });
+  }
+  const tables = curves.map(({ points: [times, values] }) => [times, values.map((v) => v && v / size)]);
+  const decades = (_plot, values) => values.map((value) => rounded(value, 1));
+  const powersOfTen = (_plot, _axis, low, high) =>
+    Array.from({ length: 16 }, (_, power) => Number(`1e${power - 6}`)).filter((v) => low <= v && v <= high);
+  const options = {
+    zoomable: true,
+    series: [{}, ...styles.map(({ colour, dash }) => curve(colour, 1.8, dash, sloped))],
+    scales: { x: { time: false }, y: { distr: logarithmic ? 3 : 1 } },
+    axes: [timeAxis(), valueAxis(unit, logarithmic ? { values: decades, splits: powersOfTen, filter: (_plot, all) => all } : {})],
+    hooks: { drawAxes: [(plot) => shadeFaults(plot, faults)] },
+  };
+  const chart = new Chart(box, options, (row) => {
+    const at = chart.plot.data[0][row];
+    const held = ([times, values]) => (at <= times.at(-1) ? values[times.findLastIndex((t) => t <= at)] : null);
+    return [clockTime(at, 1), ...tables.map((table, k) => `${styles[k].label}: ${rounded(held(table), 4, unit)}`)];
+  });
+  chart.plot.setData(uPlot.join(tables));
+  chart.setLegend(styles);
+}
+
+function drawSheet(sheet, runs, alone) {
+  const [first] = runs;
+  const faults = alone ? first.losses.faults : [];
+  const curves = (name, pointsOf) => runs.map((run) => ({ label: alone ? name : run.name, points: pointsOf(run) }));
+  const inUnits = (box, shown, suffix) => {
+    const [unit, size] = powerUnit(extent(...shown.map(({ points }) => points[1]))?.[1] ?? 0);
+    drawCurves(box, shown, unit + suffix, { size, sloped: suffix === "h" });
+  };
+  const limit = alone ? first.grid.vm_limits_pu[0] : null;
+  const plots = {
+    losses_w: (box) => inUnits(box, curves("Losses", ({ losses }) => [losses.time_s, losses.losses_w]), ""),
+    energy_wh: (box) => inUnits(box, curves("Energy", (run) => run.energy_wh), "h"),
+    gap_pct: (box) => drawCurves(box, curves("Gap", (run) => run.gap_pct), "%", { faults, logarithmic: true }),
+    vm_min_pu: (box) => drawCurves(box, curves("Of all buses", (run) => run.vm_min_pu), "pu", { faults, limit }),
+    q_kvar: (box) => {
+      const shown = first.outputs.map(({ name, q_kvar }) => ({ label: name, points: [first.losses.time_s, q_kvar] }));
+      drawCurves(box, shown, "kvar", { faults });
+    },
+    losses: (box) => new LossChart(box, true).update(first.losses),
+    outputs: (box) => new OutputChart(box).update(first.compensators),
+    voltages: (box) => new VoltageChart(box, first.grid).update(first.flow, first.compensators),
+    diagram: (box) => new Diagram(box, first.grid).update(first.flow, first.compensators, first.groups),
+  };
+  for (const box of sheet.querySelectorAll("[data-plot]")) plots[box.dataset.plot](box);
+}
+
+// A run that holds no state of the grid is null.
+const recorded = JSON.parse(byId("data").textContent);
+if (recorded.length > 1) drawSheet(byId("comparison"), recorded.filter(Boolean), false);
+recorded.forEach((run, at) => run && drawSheet(byId(`run-${at + 1}`), [run], true));

@@ -387,5 +387,24 @@ services:
         condition: service_healthy
     healthcheck: *id002
     build: .
+  dashboard:
+    labels:
+      org.varmesh.service: dashboard
+    restart: unless-stopped
+    read_only: true
+    tmpfs: ['/tmp:mode=1777']
+    cap_drop: [ALL]
+    logging: *id001
+    image: varmesh:local
+    pull_policy: never
+    command: [dashboard, ieee37, --listen, '0.0.0.0:8780', --url, 'http://127.0.0.1:${VARMESH_DASHBOARD_PORT:-8780}', --url, 'http://dashboard:8780']
+    environment:
+      VARMESH_BROKER: mqtt://broker:1883
+      VARMESH_HEALTH_FILE: /tmp/connected
+      VARMESH_DASHBOARD_TOKEN: ${VARMESH_DASHBOARD_TOKEN:-}
+      COMPOSE_PROJECT_NAME: ${COMPOSE_PROJECT_NAME:-}
+    depends_on: [broker]
+    healthcheck: *id002
+    ports: ['127.0.0.1:${VARMESH_DASHBOARD_PORT:-8780}:8780']
 volumes:
   runs: {}

@@ -51,7 +51,6 @@ def describe_grid(study: Study) -> Document:
         "y": numbers(places[:, 1], 6),
         "schematic": own_places is None,
         "parent": forest.parent,
-        "depth": forest.depth,
         "distance_pu": numbers(distance_pu, 7),
         "from": branches.from_bus.tolist(),
         "to": branches.to_bus.tolist(),

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from varmesh import topics
-from varmesh.faults import Fault
+from varmesh.faults import MESSAGE_KINDS, Fault
 from varmesh.grid import Floats
 from varmesh.messages import Board, Group, Message, Request, State, Status, Update
 from varmesh.names import DASHBOARD, compensator_name
@@ -19,7 +19,7 @@ from varmesh.study import Study
 from varmesh_testbed.conditions import Episode
 from varmesh_testbed.dashboard.history import History, silence_s, with_gaps
 from varmesh_testbed.dashboard.roster import Roster
-from varmesh_testbed.dashboard.yardsticks import Yardstick
+from varmesh_testbed.dashboard.yardsticks import Yardstick, is_guest
 from varmesh_testbed.monitor import Event
 from varmesh_testbed.runs import Run
 
@@ -115,9 +115,10 @@ class Observer(Node):
         events: list[Event] = [
             {"event": "fault-start", "id": str(id_), "fault": fault.model_dump(), "time_s": 0}
             for id_, fault in enumerate(self.faults)
+            if fault.kind not in MESSAGE_KINDS
         ]
         for service, entry in self.roster.entries.items():
-            if entry.status and service not in self.study.plan.services:
+            if entry.status and is_guest(self.study, service):
                 fields = entry.status.model_dump(include={"service", "ready", "q_max_kvar"})
                 events.append({"event": "status", "time_s": 0, **fields})
         return events

@@ -8,6 +8,7 @@ import numpy as np
 
 from varmesh.faults import MESSAGE_KINDS
 from varmesh.grid import Floats
+from varmesh.names import role_of
 from varmesh.powerflow import PowerFlow
 from varmesh.study import Study
 from varmesh_testbed.conditions import Conditions, Episode
@@ -52,7 +53,7 @@ class Gauge:
                 moments |= {episode.start_s, episode.end_s}
         guests: dict[str, float] = {}
         for event in run.events:
-            if event.get("ready") and event["service"] not in study.plan.services:
+            if event["event"] == "status" and event["ready"] and is_guest(study, event["service"]):
                 guests.setdefault(event["service"], event["time_s"])
         moments |= set(guests.values())
         end_s = time_s.max(initial=0)
@@ -62,6 +63,11 @@ class Gauge:
             moments |= {moment - _JUST_BEFORE_S for moment in moments if moment > 0}
             moments |= set(time_s[np.searchsorted(time_s, wanted_s)].tolist())
         return np.array([self.measure(moment) for moment in sorted(moments) if moment <= end_s])
+
+
+def is_guest(study: Study, service: str) -> bool:
+    """A compensator that was started by hand, beyond the scenario's."""
+    return role_of(service) == "compensator" and service not in study.plan.services
 
 
 def yardsticks_at(study: Study, measured: Floats, time_s: Floats) -> dict[str, Floats]:

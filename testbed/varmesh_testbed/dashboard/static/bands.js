@@ -9,16 +9,21 @@ const STILL = matchMedia("(prefers-reduced-motion: reduce)");
 export class Bands {
   /** `draw(bands)` repaints them, each with its `glow` from 0 to 1. */
   constructor(grid, draw) {
-    Object.assign(this, { grid, draw, bands: new Map(), timer: null });
+    Object.assign(this, { draw, bands: new Map(), timer: null, neighbours: grid.buses.map(() => []) });
+    grid.from.forEach((from, branch) => {
+      this.neighbours[from].push(grid.to[branch]);
+      this.neighbours[grid.to[branch]].push(from);
+    });
   }
 
   update(groups) {
     const before = this.bands;
     const keys = groups.map(({ id, buses }) => `${id} ${buses}`);
     this.bands = new Map(keys.filter((key) => before.has(key)).map((key) => [key, before.get(key)]));
+    const members = new Set(groups.flatMap(({ buses }) => buses));
     let changed = this.bands.size !== before.size;
     groups.forEach((group, position) => {
-      if (!this.bands.has(keys[position])) this.bands.set(keys[position], this.create(group));
+      if (!this.bands.has(keys[position])) this.bands.set(keys[position], this.create(group, members));
       const band = this.bands.get(keys[position]);
       if (group.fired > band.fired) band.firedAt = performance.now();
       changed ||= group.fired > band.fired || !before.has(keys[position]);
@@ -27,26 +32,32 @@ export class Bands {
     if (changed && !this.timer) this.refresh();
   }
 
-  create({ id, buses, fired }) {
+  create({ id, buses, fired }, members) {
     const neighbours = [...this.bands.values()].filter((b) => b.buses.some((bus) => buses.includes(bus)));
     const first = Math.max(0, (parseInt(id) || 1) - 1);
     const choices = HUES.map((_, turn) => HUES[(first + turn) % HUES.length]);
     const colour = choices.find((hue) => neighbours.every((band) => band.colour !== hue)) ?? choices[0];
-    return { id, buses, fired, colour, firedAt: -Infinity, links: this.joining(buses) };
+    // A cluster's own lines pass no other cluster's member, unless clusters overlap, as in a star.
+    const links = this.joining(buses, members) ?? this.joining(buses, new Set());
+    return { id, buses, fired, colour, links, firedAt: -Infinity };
   }
 
-  /** The buses whose lines to their parents join these. The deepest climbs, until all have met. */
-  joining(buses) {
-    const { depth, parent } = this.grid;
-    const [open, links] = [new Set(buses), []];
-    while (open.size > 1) {
-      const deepest = [...open].reduce((one, other) => (depth[other] > depth[one] ? other : one));
-      if (parent[deepest] < 0) break;
-      open.delete(deepest);
-      open.add(parent[deepest]);
-      links.push(deepest);
+  /** The ends of the lines on shortest ways between these buses, or null if `barred` cuts one off. */
+  joining(buses, barred) {
+    const cameFrom = new Map([[buses[0], null]]);
+    const missing = new Set(buses.slice(1));
+    for (const bus of cameFrom.keys()) {
+      if (!missing.size) break;
+      for (const next of this.neighbours[bus]) {
+        if (!cameFrom.has(next) && (missing.delete(next) || !barred.has(next))) cameFrom.set(next, bus);
+      }
     }
-    return links;
+    if (missing.size && barred.size) return null;
+    const links = new Map();
+    for (let bus of buses) {
+      for (; cameFrom.get(bus) != null && !links.has(bus); bus = cameFrom.get(bus)) links.set(bus, cameFrom.get(bus));
+    }
+    return [...links];
   }
 
   refresh() {

@@ -36,7 +36,8 @@ export class Sketch {
   /** The corners of a line. A laid-out lateral leaves its parent at a right angle. */
   route(one, other) {
     const { grid, view } = this;
-    const [from, to] = grid.parent[one] === other ? [other, one] : [one, other];
+    const reversed = grid.parent[one] === other || (grid.parent[other] !== one && other < one);
+    const [from, to] = reversed ? [other, one] : [one, other];
     const [start, end] = [from, to].map((bus) => [view.x[bus], view.y[bus]]);
     if (!grid.schematic) return [start, end];
     if (grid.parent[to] === from) {
@@ -59,10 +60,10 @@ export class Sketch {
     const ctx = this.blank(this.under);
     for (const { links, colour, glow } of bands) {
       ctx.beginPath();
-      for (const bus of links) this.trace(ctx, this.route(bus, this.grid.parent[bus]));
+      for (const ends of links) this.trace(ctx, this.route(...ends));
       ctx.strokeStyle = colour;
       ctx.globalAlpha = 0.2 + 0.45 * glow;
-      ctx.lineWidth = (22 + 7 * glow) * this.weight;
+      ctx.lineWidth = (22 + 7 * glow) * Math.max(this.weight, bands.length > 40 ? 0 : 0.45);
       ctx.stroke();
     }
   }
@@ -76,6 +77,7 @@ export class Sketch {
     const { grid, view, weight } = this;
     const shown = grid.buses.map((_, bus) => bus).filter((bus) => view.shows(bus, 10));
     for (const bus of shown) this.drawMark(ctx, bus, 5.5 * weight, 1, fill(bus), weight > 0.4 && "#fff");
+    if (weight < 0.7) this.taken.clear(); // In a crowd, names may cover plain buses.
     const sites = compensators.filter(({ bus }) => view.shows(bus, 10));
     const reach = 9 * Math.max(weight, sites.length > 100 ? 0 : 0.6);
     for (const { bus } of sites) this.drawMark(ctx, bus, reach, 0.3, fill(bus), INK);
@@ -107,7 +109,7 @@ export class Sketch {
       this.trace(ctx, corners);
       ctx.stroke();
       if (grid.from.length <= 4 * MAX_LABELS) this.reserveLine(corners);
-      if (transformers.has(branch)) this.drawTransformer(ctx, ...corners.slice(-2));
+      if (transformers.has(branch)) this.drawTransformer(ctx, ...middleStretch(corners));
     });
   }
 
@@ -158,7 +160,7 @@ export class Sketch {
   /** A cluster's number, beside the longest stretch of its band. */
   drawTag(ctx, { id, links, colour }) {
     const length = ([[x0, y0], [x1, y1]]) => Math.hypot(x1 - x0, y1 - y0);
-    const stretches = links.map((bus) => this.route(bus, this.grid.parent[bus]).slice(-2));
+    const stretches = links.map((ends) => middleStretch(this.route(...ends)));
     for (const [[x0, y0], [x1, y1]] of stretches.sort((one, other) => length(other) - length(one))) {
       const [x, y] = [(x0 + x1) / 2, (y0 + y1) / 2];
       if (this.write(ctx, id, `600 10.5px ${FONT}`, INK, x, y, 15 * this.weight, colour)) return;
@@ -182,6 +184,8 @@ export class Sketch {
         ctx.roundRect(...box, height / 2);
         Object.assign(ctx, { fillStyle: "#fff", strokeStyle: frame, lineWidth: 1.5 }).fill();
         ctx.stroke();
+      } else {
+        Object.assign(ctx, { strokeStyle: "#ffffffd0", lineWidth: 3 }).strokeText(text, middle[0], middle[1] + 0.5);
       }
       ctx.fillStyle = colour;
       ctx.fillText(text, middle[0], middle[1] + 0.5);
@@ -199,6 +203,11 @@ export class Sketch {
       }
     });
   }
+}
+
+function middleStretch(corners) {
+  const end = Math.ceil((corners.length - 1) / 2 + 0.25);
+  return corners.slice(end - 1, end + 1);
 }
 
 function cellsOf(x, y, width, height) {

@@ -51,8 +51,13 @@ export class Viewport {
     const scale = ([across, down]) => Math.min(room[0] / across, room[1] / down);
     const upright = scale(lengths());
     this.turned = grid.schematic ? room[1] > room[0] : scale(lengths().reverse()) > TURN_FOR_GAIN * upright;
-    if (this.turned) axes = grid.schematic ? axes.reverse() : [axes[1], axes[0].map((x) => -x)];
-    const step = extent(grid.x)[1] / (extent(grid.depth)[1] || 1) || 1;
+    // Turned so that the source comes to the left, or in a tall box to the top.
+    const source = grid.parent.indexOf(-1);
+    const leads = (values) => values[source] <= (extent(values)[0] + extent(values)[1]) / 2;
+    const sense = (room[0] > room[1] ? leads(axes[1]) : !leads(axes[0])) ? 1 : -1;
+    const turned = [axes[1].map((y) => sense * y), axes[0].map((x) => -sense * x)];
+    if (this.turned) axes = grid.schematic ? axes.reverse() : turned;
+    const step = extent(grid.x.filter((x) => x > 0))?.[0] ?? 1;
     const largest = grid.schematic ? MAX_SCHEMATIC_STEP / step : MAX_STRETCH * scale(lengths());
     this.fitted = axes.map((values, side) => {
       const [low, high] = extent(values);

@@ -50,6 +50,7 @@ export class VoltageChart {
     for (const [voltages, colour] of [[flow.idle_vm_pu, IDLE], [flow.vm_pu, BLUE]]) {
       if (!voltages) continue;
       ctx.strokeStyle = colour;
+      ctx.globalAlpha = x.length > 300 ? 0.55 : 1;
       ctx.lineWidth = colour === IDLE ? 0.7 * weight : weight;
       grid.parent.forEach((parent, bus) => {
         if (parent < 0) return;
@@ -60,6 +61,7 @@ export class VoltageChart {
       });
     }
     const size = this.compensators.length > 100 ? 3 : 6;
+    ctx.globalAlpha = 1;
     ctx.fillStyle = INK;
     for (const { bus, pcc } of this.compensators) {
       if (!pcc) ctx.fillRect(x[bus] - size / 2, y(flow.vm_pu[bus]) - size / 2, size, size);

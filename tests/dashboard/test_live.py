@@ -1,0 +1,168 @@
+"""A real browser on the dashboard of a real `varmesh up`."""
+
+import re
+import shlex
+import subprocess
+
+import pytest
+from playwright.sync_api import expect
+
+from support import COMMAND, OPTIMUM_W, Up, varmesh, wait_for
+
+pytestmark = pytest.mark.realtime
+
+BRISK = """
+[control]
+rate_hz = 3
+[timing]
+heartbeat_s = 0.5
+lost_after_s = 2
+hold_s = 4
+"""
+CONTROL_OFF = '[[faults]]\nkind = "trip"\n'
+SMALL = '[[compensators]]\nbus = "709"\n'
+
+WATCH_LOSSES = """() => {
+    const figure = document.querySelector("#tile-losses dd");
+    window.seen = [];
+    new MutationObserver(() => seen.push(parseFloat(figure.textContent)))
+        .observe(figure, { childList: true });
+}"""
+
+
+def start(folder, text, *words):
+    (folder / "s.toml").write_text(text)
+    return Up(folder, folder / "s.toml", *words)
+
+
+def address_of(up):
+    return wait_for(lambda: re.search(r"Dashboard at (\S+)", up.stderr), "the address")[1]
+
+
+def figure(page, name):
+    return page.locator(f"#tile-{name} dd").first
+
+
+def row(page, service):
+    return page.locator(f'#service-rows tr[data-key="{service}"]')
+
+
+def bands(page):
+    return page.evaluate("document.querySelector('.canvases canvas').toDataURL()")
+
+
+def test_the_losses_fall_and_recover_after_a_click_kills_a_compensator(page, tmp_path):
+    with start(tmp_path, BRISK + CONTROL_OFF) as up:
+        page.goto(address_of(up))
+        losses, control = figure(page, "losses"), page.get_by_role("switch", name="Control")
+        expect(page.locator("#status")).to_have_text("Live")
+        expect(control).not_to_be_checked()
+        expect(losses).to_have_text("80.35 kW")
+
+        control.click()
+        expect(losses).to_have_text("65.13 kW")
+        expect(figure(page, "gap")).to_have_text(re.compile(r"^0\.00\d %"))
+        expect(figure(page, "services")).to_have_text("20 of 20")
+        expect(row(page, "supervisor:1")).to_contain_text("1: 799 702")
+        for column in range(3):  # Messages and rounds each second, and the round's latency.
+            cell = row(page, "supervisor:1").locator(".figure").nth(column)
+            expect(cell).to_have_text(re.compile(r"^(?!0\.0$)\d+\.\d$"))
+        still = bands(page)
+        wait_for(lambda: bands(page) != still, "a round to flash")
+
+        page.evaluate(WATCH_LOSSES)
+        page.get_by_role("button", name="Kill compensator:702").click()
+        expect(row(page, "compensator:702")).to_contain_text("silent")
+        expect(row(page, "supervisor:1")).to_contain_text("1+2+3: 799 704 703")
+        expect(page.locator("#tile-rounds")).to_contain_text("6 clusters")
+        expect(page.locator("#losses .legend")).to_contain_text("Fault")
+        # The independent optimum without it is 65,352.8 W.
+        wait_for(lambda: page.evaluate("seen.some((kw) => kw > 65.2)"), "the losses to rise")
+        expect(losses).to_have_text(re.compile(r"65\.3[56] kW"))
+        expect(page.locator("#tile-gap")).to_contain_text("0.348 % due to outages")
+
+        page.get_by_role("button", name="Restart compensator:702").click()
+        expect(row(page, "supervisor:1")).to_contain_text("1: 799 702")
+        expect(losses).to_have_text("65.13 kW")
+        up.wait_for_losses(OPTIMUM_W)
+
+        control.click()
+        expect(losses).to_have_text("80.35 kW")
+        page.set_viewport_size({"width": 360, "height": 740})
+        wait_for(lambda: page.evaluate("document.body.scrollWidth") == 360, "a phone's layout")
+
+
+def test_the_keyboard_is_enough_and_stale_data_looks_stale(page, tmp_path):
+    def tab_to(control):
+        for _ in range(40):
+            page.keyboard.press("Tab")
+            if control.evaluate("(node) => node === document.activeElement"):
+                return
+        pytest.fail(f"Tab never reaches {control}")
+
+    with start(tmp_path, SMALL + BRISK) as up:
+        page.goto(address_of(up))
+        expect(page.locator("#tile-losses")).to_contain_text("80.35 kW without control")
+        tab_to(page.get_by_role("application"))
+        for bus in ("799", "701"):
+            page.keyboard.press("ArrowRight")
+            expect(page.locator(".inspector")).to_contain_text(f"Bus {bus}")
+
+        # The run began before the dashboard did, and its first moments are there all the same.
+        tab_to(page.locator("#losses .plot"))
+        page.keyboard.press("Home")
+        expect(page.locator("#losses .readout")).to_contain_text("Losses: 80.35 kW")
+
+        tab_to(page.get_by_role("button", name="50 %", exact=True))
+        page.keyboard.press("Enter")
+        expect(page.locator("#faults")).to_contain_text("load-step * scale=0.5")
+        expect(page.locator("#tile-losses")).to_contain_text(re.compile(r"19\.\d\d kW without"))
+
+        tab_to(page.get_by_label("Fault", exact=False).and_(page.locator("select")))
+        page.keyboard.type("pause\temulator\n")
+        expect(page.locator("#status")).to_contain_text("Stale")
+        expect(page.locator("#tile-losses")).to_have_class(re.compile("stale"))
+        expect(page.locator(".controls")).not_to_have_class(re.compile("stale"))
+        tab_to(page.get_by_role("button", name="Clear pause emulator"))
+        page.keyboard.press("Enter")
+        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.locator(".stale")).to_have_count(0)
+
+
+def test_control_outlives_the_dashboard_and_the_page_reconnects(page, tmp_path):
+    with start(tmp_path, SMALL + BRISK) as up:
+        address = address_of(up)
+        page.goto(address)
+        expect(page.locator("#status")).to_have_text("Live")
+        (dashboard,) = (child for child in up.children() if "dashboard" in child.cmdline())
+        dashboard.kill()
+        expect(page.locator("#status")).to_have_text("Disconnected")
+        expect(page.locator("#tile-losses")).to_have_class(re.compile("stale"))
+        up.wait_for_rounds(3)
+
+        advice = wait_for(lambda: re.search(r"again: varmesh (.*)", up.stderr), "the advice")[1]
+        listen = ("--listen", address.split("/")[2])
+        with subprocess.Popen([*COMMAND, *shlex.split(advice), *listen]) as again:
+            try:
+                expect(page.locator("#status")).to_have_text("Live")
+                page.get_by_role("button", name="Kill broker").click()
+                expect(page.locator("#notice")).to_contain_text("The broker is out of reach")
+                expect(page.locator("#status")).to_contain_text("Stale")
+                expect(page.locator("#status")).to_have_text("Live")
+                expect(page.locator("#losses .legend")).to_contain_text("Fault")
+                expect(page.locator("#toast")).to_be_hidden()
+                page.goto("about:blank")
+            finally:
+                again.terminate()
+        assert again.returncode == 0
+        up.process.terminate()
+        assert [cost["target"] for cost in up.finish()["faults"]] == ["broker"]
+    page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
+
+
+def test_up_can_leave_the_dashboard_out(tmp_path):
+    (tmp_path / "s.toml").write_text(SMALL)
+    varmesh("up", "s.toml", "--no-dashboard", "--duration", 0.5, "--out", "run", cwd=tmp_path)
+    logs = {path.stem for path in (tmp_path / "run" / "logs").iterdir()}
+    assert "emulator" in logs
+    assert "dashboard" not in logs

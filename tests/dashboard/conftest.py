@@ -7,7 +7,7 @@ from varmesh.builder import GridBuilder
 from varmesh.scenario import Scenario, Site
 from varmesh.study import Study
 
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def page(browser):
 
 @pytest.fixture(scope="session")
 def odd_study():
-    """Its names would be markup, a formula or a command if anything took them for more than text."""
+    """Its names would be markup, a formula or a command if taken for more than text."""
     names = ["<b>grid</b>", "</script><img src=x>", '=1+1 $(it\'s) "q" \\', "Žďár {{ 7*7 }}"]
     builder = GridBuilder("<i>feeder & co")
     for position, name in enumerate(names):

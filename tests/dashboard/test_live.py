@@ -1,5 +1,6 @@
 """A real browser on the dashboard of a real `varmesh up`."""
 
+import contextlib
 import re
 import shlex
 import subprocess
@@ -30,13 +31,13 @@ WATCH_LOSSES = """() => {
 }"""
 
 
-def start(folder, text, *words):
-    (folder / "s.toml").write_text(text)
-    return Up(folder, folder / "s.toml", *words)
-
-
-def address_of(up):
-    return wait_for(lambda: re.search(r"Dashboard at (\S+)", up.stderr), "the address")[1]
+@contextlib.contextmanager
+def watching(page, folder, scenario):
+    (folder / "s.toml").write_text(scenario)
+    with Up(folder, folder / "s.toml") as up:
+        page.goto(wait_for(lambda: re.search(r"Dashboard at (\S+)", up.stderr), "the address")[1])
+        yield up
+        page.goto("about:blank")
 
 
 def figure(page, name):
@@ -52,8 +53,7 @@ def bands(page):
 
 
 def test_the_losses_fall_and_recover_after_a_click_kills_a_compensator(page, tmp_path):
-    with start(tmp_path, BRISK + CONTROL_OFF) as up:
-        page.goto(address_of(up))
+    with watching(page, tmp_path, BRISK + CONTROL_OFF) as up:
         losses, control = figure(page, "losses"), page.get_by_role("switch", name="Control")
         expect(page.locator("#status")).to_have_text("Live")
         expect(control).not_to_be_checked()
@@ -100,8 +100,7 @@ def test_the_keyboard_is_enough_and_stale_data_looks_stale(page, tmp_path):
                 return
         pytest.fail(f"Tab never reaches {control}")
 
-    with start(tmp_path, SMALL + BRISK) as up:
-        page.goto(address_of(up))
+    with watching(page, tmp_path, SMALL + BRISK):
         expect(page.locator("#tile-losses")).to_contain_text("80.35 kW without control")
         tab_to(page.get_by_role("application"))
         for bus in ("799", "701"):
@@ -118,8 +117,10 @@ def test_the_keyboard_is_enough_and_stale_data_looks_stale(page, tmp_path):
         expect(page.locator("#faults")).to_contain_text("load-step * scale=0.5")
         expect(page.locator("#tile-losses")).to_contain_text(re.compile(r"19\.\d\d kW without"))
 
-        tab_to(page.get_by_label("Fault", exact=False).and_(page.locator("select")))
-        page.keyboard.type("pause\temulator\n")
+        tab_to(page.locator("#kind"))
+        for text, key in (("pause", "Tab"), ("emulator", "Enter")):
+            page.keyboard.type(text)
+            page.keyboard.press(key)
         expect(page.locator("#status")).to_contain_text("Stale")
         expect(page.locator("#tile-losses")).to_have_class(re.compile("stale"))
         expect(page.locator(".controls")).not_to_have_class(re.compile("stale"))
@@ -129,10 +130,8 @@ def test_the_keyboard_is_enough_and_stale_data_looks_stale(page, tmp_path):
         expect(page.locator(".stale")).to_have_count(0)
 
 
-def test_control_outlives_the_dashboard_and_the_page_reconnects(page, tmp_path):
-    with start(tmp_path, SMALL + BRISK) as up:
-        address = address_of(up)
-        page.goto(address)
+def test_the_dashboard_the_broker_and_at_last_the_run_are_killed(page, tmp_path):
+    with watching(page, tmp_path, SMALL + BRISK) as up:
         expect(page.locator("#status")).to_have_text("Live")
         (dashboard,) = (child for child in up.children() if "dashboard" in child.cmdline())
         dashboard.kill()
@@ -141,7 +140,7 @@ def test_control_outlives_the_dashboard_and_the_page_reconnects(page, tmp_path):
         up.wait_for_rounds(3)
 
         advice = wait_for(lambda: re.search(r"again: varmesh (.*)", up.stderr), "the advice")[1]
-        listen = ("--listen", address.split("/")[2])
+        listen = ("--listen", page.url.split("/")[2])
         with subprocess.Popen([*COMMAND, *shlex.split(advice), *listen]) as again:
             try:
                 expect(page.locator("#status")).to_have_text("Live")
@@ -155,9 +154,13 @@ def test_control_outlives_the_dashboard_and_the_page_reconnects(page, tmp_path):
             finally:
                 again.terminate()
         assert again.returncode == 0
-        up.process.terminate()
-        assert [cost["target"] for cost in up.finish()["faults"]] == ["broker"]
-    page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
+        page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
+
+        up.process.kill()
+        varmesh("report", up.run)
+        page.goto((up.run / "report.html").as_uri())
+        expect(page.locator(".notice")).to_contain_text("cut short")
+        expect(page.locator(".faults")).to_contain_text("kill broker")
 
 
 def test_up_can_leave_the_dashboard_out(tmp_path):

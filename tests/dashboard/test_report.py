@@ -39,11 +39,6 @@ def report(*words, status=0):
     assert main(["report", *map(str, words)]) == status
 
 
-def cut(path, share):
-    data = path.read_bytes()
-    path.write_bytes(data[: int(share * len(data))])
-
-
 def test_a_report_shows_the_run_from_one_file(page, run, tmp_path):
     report(run)
     costs = json.loads((run / "summary.json").read_text())["faults"]
@@ -75,7 +70,7 @@ def test_runs_are_compared_even_if_one_was_killed_or_never_began(page, run, tmp_
     killed, empty = shutil.copytree(run, tmp_path / "killed"), tmp_path / "empty"
     (killed / "summary.json").unlink()
     for name in ("series.csv", "compensators.csv", "events.jsonl"):
-        cut(killed / name, 0.9)
+        (killed / name).write_bytes((killed / name).read_bytes()[:-7])
     shutil.copytree(killed, empty)
     (empty / "series.csv").write_text("time_s,losses_w,vm_min_pu,energy_lost_wh,rounds\n")
     simulate(study_of(control={"law": "paper"}, duration_s=20), tmp_path / "paper")

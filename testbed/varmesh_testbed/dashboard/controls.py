@@ -1,5 +1,6 @@
 """Carries out what the page's controls ask for, or says which command would."""
 
+import asyncio
 import os
 import shlex
 from typing import Annotated
@@ -16,6 +17,9 @@ from varmesh.runtime import clock
 from varmesh_testbed.dashboard.drawing import Document
 from varmesh_testbed.dashboard.observer import Observer
 from varmesh_testbed.remote import ask
+
+_BOARD_WITHIN_S = 1.5
+"""A dashboard that has just connected has yet to hear the board."""
 
 
 class Order(Settings):
@@ -34,6 +38,9 @@ def read_order(body: bytes) -> Order:
 
 async def carry_out(order: Order, observer: Observer, broker: BrokerAddress) -> Document:
     """Returns the ids of the injected faults, and the commands that are left to the user."""
+    deadline = clock() + _BOARD_WITHIN_S
+    while observer.board_is_stale(clock()) and clock() < deadline:  # noqa: ASYNC110
+        await asyncio.sleep(0.05)
     board, inject, clear, commands = observer.board, order.inject, order.clear, []
     if board and board.containers:
         outages = [fault for fault in inject if fault.kind in SERVICE_KINDS]
@@ -48,7 +55,13 @@ async def carry_out(order: Order, observer: Observer, broker: BrokerAddress) -> 
     if inject or clear:
         if observer.board_is_stale(clock()):
             raise VarmeshError("the testbed's monitor is out of reach, so nothing was changed")
-        ids, _ = await ask(broker, inject, clear)
+        try:
+            ids, _ = await ask(broker, inject, clear)
+        except VarmeshError as error:
+            # The answer to an order that stops the broker goes down with it.
+            stops = any(f.target == BROKER and f.kind in SERVICE_KINDS for f in inject)
+            if isinstance(error, InputError) or not stops:
+                raise
     return {"injected": ids, "commands": commands}
 
 

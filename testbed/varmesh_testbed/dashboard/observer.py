@@ -127,7 +127,8 @@ class Observer(Node):
         """Take in what was recorded before this observer began."""
         rows: Floats = np.column_stack([run.series["time_s"], run.series["losses_w"]])
         self.losses.prepend(with_gaps(rows, silence_s(self.study)))
-        self.episodes = episodes | {k: e for k, e in self.episodes.items() if k not in episodes}
+        merged = (self.episodes | episodes).items()
+        self.episodes = dict(sorted(merged, key=lambda pair: pair[1].start_s))
 
     def _sample(self, state: State, now: float) -> None:
         time_s, end_s = state.run_time_s, self.losses.end_s

@@ -40,15 +40,17 @@ class References:
         return 100 * (losses_w / latest.optimum_w - 1)
 
     async def run(self, recording: Path | None) -> NoReturn:
-        observer = self._observer
+        observer, recalled_for = self._observer, math.inf
         while True:
             await asyncio.sleep(_POLL_S)
             state = observer.state
-            if state is None or observer.state_is_stale(clock()):
+            connected_at = observer.roster.listening_since
+            if state is None or observer.state_is_stale(clock()) or connected_at == math.inf:
                 continue
-            if recording:
+            # Again after each reconnection: only the recording tells of a broker's outage.
+            if recording and recalled_for != connected_at:
+                recalled_for = connected_at
                 await self._recall(recording)
-                recording = None
             elif self.latest is None or observer.study.profile:
                 began, situation, history = clock(), self._situation(), observer.yardsticks
                 gauge = Gauge(observer.study, observer.conditions())
@@ -78,4 +80,5 @@ class References:
             return
         gauge = Gauge(observer.study, run.events)
         observer.recall(run, dict(gauge.conditions.episodes))
-        observer.yardsticks.prepend(await asyncio.to_thread(gauge.measure_run, run))
+        if not len(observer.yardsticks.rows):
+            observer.yardsticks.prepend(await asyncio.to_thread(gauge.measure_run, run))

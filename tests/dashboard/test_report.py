@@ -149,6 +149,15 @@ def test_under_a_profile_the_optimum_moves_with_the_load(tmp_path):
     assert optimum_w.iloc[-1] == pytest.approx(OPTIMUM_W, abs=0.1)
 
 
+def test_a_runs_own_law_is_never_executed(run):
+    (run / "law.py").write_text("raise SystemExit('executed')")
+    scenario = (run / "scenario.toml").read_text()
+    (run / "scenario.toml").write_text(scenario.replace('"impedance"', '"law.py"'))
+    (run / "summary.json").unlink()
+    report(run)
+    assert "against the impedance law" in (run / "report.html").read_text()
+
+
 def test_a_run_of_format_1_still_opens(tmp_path):
     report(ROOT / "tests" / "testbed" / "run-format-1", "--out", tmp_path / "old.html")
     assert "Final losses" in (tmp_path / "old.html").read_text()

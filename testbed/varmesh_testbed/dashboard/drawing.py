@@ -44,7 +44,7 @@ def describe_grid(study: Study) -> Document:
     for bus in forest.order[len(grid.pccs) :]:
         distance_pu[bus] = distance_pu[forest.parent[bus]] + impedance_pu[forest.branch[bus]]
     steps = grid.nominal_kv[branches.from_bus] != grid.nominal_kv[branches.to_bus]
-    control = study.scenario.control.model_dump()
+    control = study.scenario.control
     return {
         "buses": grid.buses,
         "x": numbers(places[:, 0], 6),
@@ -55,7 +55,7 @@ def describe_grid(study: Study) -> Document:
         "from": branches.from_bus.tolist(),
         "to": branches.to_bus.tolist(),
         "transformers": np.flatnonzero(steps | (branches.tap != 1)).tolist(),
-        "vm_limits_pu": [control.get("vm_min_pu"), control.get("vm_max_pu")],
+        "vm_limits_pu": [control.vm_min_pu, control.vm_max_pu],
     }
 
 

@@ -26,7 +26,7 @@ _WRONG_STUDY = "The testbed runs another scenario than this dashboard was starte
 def describe_study(study: Study) -> Document:
     return {
         "name": Path(study.grid.name).name,
-        "law": study.scenario.control.law,
+        "law": Path(study.scenario.control.law).name,
         "grid": describe_grid(study),
     }
 

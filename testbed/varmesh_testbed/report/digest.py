@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +13,7 @@ from varmesh.errors import InputError
 from varmesh.faults import Fault
 from varmesh.grid import Floats
 from varmesh.messages import Group
+from varmesh.scenario import Control
 from varmesh_testbed.conditions import Conditions
 from varmesh_testbed.dashboard.yardsticks import Gauge
 from varmesh_testbed.runs import Run, load_run
@@ -136,9 +137,17 @@ def _digest(name: str, run: Run) -> Digest:
     gauge, stored = Gauge(run.study, run.events), run.folder / "summary.json"
     summary = None
     if len(run.series["time_s"]):
-        summary = _stored_summary(stored) or summarise(run)
+        summary = _stored_summary(stored) or _fresh_summary(run)
     measured = gauge.measure_run(run)
     return Digest(name, run, stored.exists(), summary, gauge.conditions, measured, q_kvar)
+
+
+def _fresh_summary(run: Run) -> Summary:
+    """A report must not execute a folder's `law.py`, as the twin behind the faults' costs would."""
+    if run.study.law_source is None:
+        return summarise(run)
+    control = run.study.scenario.control.model_copy(update={"law": Control().law})
+    return summarise(replace(run, study=run.study.changed(control=control))) | {"twin": control.law}
 
 
 def _stored_summary(path: Path) -> Summary | None:

@@ -13,7 +13,7 @@ from typing import Any
 import jinja2
 
 from varmesh.faults import Fault
-from varmesh.scenario_file import dump_scenario
+from varmesh.study import SCENARIO_FILE
 from varmesh_testbed import dashboard
 from varmesh_testbed.dashboard.drawing import to_json
 from varmesh_testbed.recovery import RECOVERED_WITHIN
@@ -48,7 +48,7 @@ def render(digests: Sequence[Digest]) -> str:
         digests=digests,
         settings=[_settings(digest) for digest in digests],
         differences=_differences(digests),
-        scenarios=[dump_scenario(digest.run.study.scenario) for digest in digests],
+        scenarios=[digest.run.study.files()[SCENARIO_FILE] for digest in digests],
         recovered_pct=100 * RECOVERED_WITHIN,
         curves=OUTPUT_CURVES,
         version=metadata.version("varmesh"),
@@ -90,7 +90,7 @@ def _settings(digest: Digest) -> dict[str, str]:
         "Scenario": header["scenario"],
         "Grid": f"{study.grid.name}, {len(study.grid.buses):,} buses",
         "Compensators": f"{len(study.sites):,} in {len(study.plan.clusters):,} {kind} clusters",
-        "Law": control.law,
+        "Law": Path(control.law).name,
         "Seed": str(header["seed"]),
         "Run in": _MODES.get(header["mode"], header["mode"]),
         "Started": header["started"].replace("T", " ").replace("+00:00", " UTC"),
@@ -120,6 +120,8 @@ def _flat_scenario(digest: Digest) -> dict[str, Any]:
     # Each run has a copy of its own, so paths say nothing, but contents do.
     flat["grid"] = f"{study.grid.name} ({_fingerprint(files['grid.json'])})"
     flat["profile.file"] = _fingerprint(files["profile.json"]) if study.profile else None
+    if study.law_source is not None:
+        flat["control.law"] = f"law.py ({_fingerprint(study.law_source)})"
     return flat
 
 

@@ -90,7 +90,7 @@ def _final_state(digest: Digest, end_s: float) -> Document:
         if event["event"] == "status" and not any(f.covers(event["service"]) for f in outages)
     }
     groups = (Group(**group) for status in statuses.values() for group in status["leads"])
-    limits_kvar = study.limits_kvar()
+    limits_kvar = study.limits_kvar(study.demand(end_s, faults))
     return {
         "flow": Painter(study).paint(end_s, faults, q_kvar),
         "groups": [found for group in groups if (found := describe_group(study, group))],

@@ -1,7 +1,7 @@
 // The clusters, as bands along the lines between their members. A band flashes with each round.
 import { PALETTE } from "./kit.js";
 
-const HUES = PALETTE.slice(0, 6);
+const HUES = [...PALETTE.slice(0, 4), PALETTE[5]];
 const FLASH_MS = 550;
 const FRAME_MS = 45;
 const STILL = matchMedia("(prefers-reduced-motion: reduce)");

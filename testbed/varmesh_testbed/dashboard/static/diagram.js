@@ -6,7 +6,7 @@ import { FLOWS, Sketch } from "./sketch.js";
 import { Viewport } from "./viewport.js";
 
 const DIRECTIONS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
-const HINT = "Choose a bus with a click or the arrow keys.";
+const HINT = "Click a bus, or use the arrow keys.";
 
 function scaleKey(title, ramp) {
   const [low, high, bar] = [element("span"), element("span"), element("i", { class: "ramp" })];

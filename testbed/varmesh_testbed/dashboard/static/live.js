@@ -20,7 +20,7 @@ class Page {
     this.grid = grid;
     document.title = `${study.name} · varmesh`;
     setText(byId("study"), study.name);
-    setText(byId("facts"), `${fixed(grid.buses.length, 0)} buses · ${study.law} law`);
+    setText(byId("facts"), `${fixed(grid.buses.length, 0)} buses · law: ${study.law}`);
     this.controls = new Controls(study);
     this.kill = this.controls.killButton();
     this.kill.hidden = true;
@@ -87,8 +87,8 @@ function showFreshness({ plant, board, connected }) {
   let notice = plant?.problem ?? "";
   if (!connected) notice = "The broker is out of reach. Trying again";
   else if (!plant) notice = "Waiting for the emulator";
-  else if (stale) notice = `No word from the emulator for ${age}`;
-  else if (board?.stale ?? true) notice ||= "No word from the monitor, so the controls cannot work";
+  else if (stale) notice = "The emulator is silent";
+  else if (board?.stale ?? true) notice ||= "The monitor is silent, so the controls cannot work";
   const greyed = { plant: stale, services: !connected, board: board?.stale ?? true };
   showStatus(!plant ? "Waiting" : stale ? `Stale for ${age}` : "Live", notice, (source) => greyed[source]);
 }

@@ -56,7 +56,10 @@ export class ServiceTable {
       fixed(service.failed, 0),
       fixed(service.rejected, 0),
     ];
-    [leads.join("; "), ...figures].forEach((text, column) => setText(cells[column], text));
+    [leads.join("; "), ...figures].forEach((text, column) => {
+      setText(cells[column], text);
+      cells[column].classList.toggle("blank", text === "" || text === "–");
+    });
     if (action.firstChild) this.controls.relabel(action.firstChild);
   }
 }

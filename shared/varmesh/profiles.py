@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +35,11 @@ class Profile:
         self._whole_grid: dict[str, int] = {}
         # For each kind of column, the position of each bus that has one and of that column.
         by_bus: dict[str, dict[int, int]] = {kind: {} for kind in (*FACTORS, *POWERS)}
+        spelling = _spelling(grid)
         for column, (name, values) in enumerate(columns.items()):
             kind, _, bus = name.partition(":")
-            self._check(grid, name, values)
+            bus = spelling(bus)
+            self._check(grid, name, bus, values)
             if not bus:
                 self._whole_grid[kind] = column
                 continue
@@ -102,8 +104,8 @@ class Profile:
         added_kw[buses[~has_own]] = values[columns[~has_own]]
         return scale, added_kw
 
-    def _check(self, grid: Grid, name: str, values: Floats) -> None:
-        kind, _, bus = name.partition(":")
+    def _check(self, grid: Grid, name: str, bus: str, values: Floats) -> None:
+        kind = name.partition(":")[0]
         if kind in POWERS and not bus:
             raise InputError(f"column {name!r} needs a bus, as in '{kind}:{grid.buses[-1]}'")
         if not np.abs(values).max() <= (_LARGEST_FACTOR if kind in FACTORS else _LARGEST_KW):
@@ -117,6 +119,14 @@ class Profile:
                 f"column {name!r} is a factor, and the bus has no {kind} to scale; give the power "
                 f"itself in a column '{kind}_kw:{bus}'"
             )
+
+
+def _spelling(grid: Grid) -> Callable[[str], str]:
+    """Finds a bus's name from one in any letter case, as long as that is unambiguous."""
+    by_folded: dict[str, list[str]] = {}
+    for bus in (*grid.buses, *grid.aliases):
+        by_folded.setdefault(bus.casefold(), []).append(bus)
+    return lambda bus: same[0] if len(same := by_folded.get(bus.casefold(), [])) == 1 else bus
 
 
 def load_profile(settings: ProfileSettings, grid: Grid) -> Profile:

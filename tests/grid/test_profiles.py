@@ -57,7 +57,7 @@ def test_powers_in_kw_give_the_flow_of_a_grid_with_those_powers(read, tmp_path):
 
 
 def test_a_buss_own_column_replaces_the_one_for_all(read):
-    profile = read("t (s),PV,Roof\n0,0.5,0.1\n9,1,1\n", columns={"Roof": "generation:School"})
+    profile = read("t (s),PV,Roof\n0,0.5,0.1\n9,1,1\n", columns={"Roof": "GENERATION:SCHOOL"})
     generated = [GRID.generation_kw(bus, profile.demand_at(0)) for bus in ("School", "Dairy")]
     assert generated == pytest.approx([3, 20])
 

@@ -153,3 +153,14 @@ def test_columns_mean_what_they_do_in_pandapower(tmp_path):
     solution = PowerFlow(load_grid(tmp_path)).solve()
     assert abs(solution.voltage_pu) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
     assert solution.losses_w == pytest.approx(1e6 * (net.res_line.pl_mw + net.res_trafo.pl_mw)[0])
+
+
+def test_percent_sign_is_read_and_a_fraction_in_its_place_is_refused(tmp_path):
+    village = Path(__file__).parents[2] / "examples" / "grids" / "village"
+    table = Path(shutil.copytree(village, tmp_path / "village")) / "transformers.csv"
+    clean = table.read_text()
+    table.write_text(clean.replace(",4,1.15,", ",4 %,1.15%,"))
+    assert dump_grid(load_grid(table.parent)) == dump_grid(load_grid(village))
+    table.write_text(clean.replace(",4,1.15,", ",0.04,0.0115,"))
+    with pytest.raises(InputError, match=r"row 2: vk_percent is 0\.04"):
+        load_grid(table.parent)

@@ -103,7 +103,9 @@ class Record:
         return InputError(f"{self.place}: {column} {problem}")
 
     def _parse(self, column: str, text: str) -> float:
-        readings = _readings(text)
+        readings = _readings(
+            text.removesuffix("%").rstrip() if column.endswith("_percent") else text
+        )
         if not readings:
             if text.startswith("="):
                 raise self.error(

@@ -80,7 +80,7 @@ class Net:
         }
         index = int(index) if isinstance(index, float) and index.is_integer() else index
         name = f" ({str(values['name'])[:60]!r})" if values.get("name") else ""
-        return Element(f"{self.place}, {table} {index}{name}", str(index), values)
+        return Element(f"{self.place}, net.{table} {index}{name}", str(index), values)
 
 
 def net_from_json(place: str, document: Any) -> Net | None:

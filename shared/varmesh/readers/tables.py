@@ -31,6 +31,8 @@ _OPTIONAL = {
 }
 _TEXTS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus", "pcc", "in_service")
 _KEYS = {heading_key(name) for names in _REQUIRED.values() for name in names}
+# A workbook stores a cell that shows 4 % as 0.04, which must not pass for a percentage.
+_LEAST_VK_PERCENT = 0.25
 _HOW_TO_FEED = (
     "add the columns pcc and nominal_kv, and on the row of the bus that feeds the grid write yes "
     "and its line-to-line voltage in kV"
@@ -184,6 +186,12 @@ def _add_bus(builder: GridBuilder, record: Record, nominal_kv: float) -> None:
 
 def _transformer(record: Record) -> equipment.Section:
     number, rating_mva = record.number, record.number("rating_kva") / 1e3
+    if number("vk_percent") < _LEAST_VK_PERCENT:
+        raise record.error(
+            "vk_percent",
+            f"is {number('vk_percent'):g}, and must be at least {_LEAST_VK_PERCENT}; write 4 for "
+            "4 %, in a cell that is not formatted as a percentage",
+        )
     impedance = equipment.short_circuit_impedance(
         record.place, number("vk_percent"), number("vkr_percent"), rating_mva
     )

@@ -1,8 +1,12 @@
+import logging
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# As the command does. BLAS threads that wait for a busy core cost more than they save.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -15,6 +19,13 @@ def reference():
     if not folder.is_dir():
         pytest.skip("the reference data, ../shared/reference, is absent")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _log_level_restored():
+    """Commands set it, and some tests run commands in this process."""
+    yield
+    logging.getLogger("varmesh").setLevel(logging.NOTSET)
 
 
 @pytest.hookimpl(wrapper=True)

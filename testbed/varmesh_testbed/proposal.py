@@ -102,6 +102,8 @@ def scenario_text(proposal: Proposal) -> str:
 [control]
 {why}{chosen}clusters = "edge-disjoint"    # or "star", or lists of buses
 rate_hz = 1.0                 # mean firings per cluster per second
+# vm_min_pu = 0.95            # voltage limits at the compensators
+# vm_max_pu = 1.05
 
 # Compensators: {proposal.origin}. The PCC always takes part and is not listed.
 # Limits are symmetric; without q_max_kvar a compensator has none.

@@ -91,6 +91,24 @@ def test_prediction_is_where_the_services_end(law, q_max_kvar):
     assert prediction.q_kvar == pytest.approx(summary["q_kvar"], abs=0.5)
 
 
+def test_voltage_limit_that_binds_is_part_of_the_prediction(analyze):
+    report = analyze("[control]\nvm_min_pu = 0.96")
+    summary = simulate(Study.load(duration_s=60).changed(control=Control(vm_min_pu=0.96)))
+    assert report["losses_optimum_w"] == pytest.approx(65_810.7, abs=0.1)
+    assert report["losses_predicted_w"] == pytest.approx(summary["losses_final_w"], rel=1e-3)
+    assert "cannot be met" in analyze("[control]\nvm_min_pu = 1.05")["warnings"][0]
+
+
+def test_own_law_is_predicted_and_a_baseline_is_not(analyze, tmp_path):
+    (tmp_path / "own.py").write_text("from varmesh.laws import paper as law")
+    assert analyze("[control]\nlaw = 'own.py'")["losses_predicted_w"] == pytest.approx(
+        65_275, abs=1
+    )
+    report = analyze("[control]\nlaw = 'volt-var'")
+    assert report["losses_predicted_w"] is None
+    assert "no prediction" in report["warnings"][0]
+
+
 @pytest.mark.parametrize("gain", [1, 0.4])
 def test_cost_of_noise_is_what_the_services_lose(tmp_path, gain):
     noise = Fault(kind="noise", sigma_pu=5e-4)

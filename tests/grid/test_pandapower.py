@@ -1,6 +1,7 @@
 """pandapower nets against pandapower's own power flow."""
 
 import copy
+import functools
 import json
 import sys
 
@@ -184,8 +185,10 @@ def test_pickle_is_refused_with_the_remedy(net, tmp_path):
         load_grid(tmp_path / "net.p")
 
 
-def test_simbench_grid_matches_by_code_and_from_its_tables(tmp_path):
+def test_simbench_grid_matches_by_code_and_from_its_tables(tmp_path, monkeypatch):
     simbench = pytest.importorskip("simbench")
+    # Each call takes seconds, as it reads the whole data set.
+    monkeypatch.setattr(simbench, "get_simbench_net", functools.cache(simbench.get_simbench_net))
     net = simbench.get_simbench_net(code := "1-LV-rural1--2-sw")
     assert_matches_runpp(load_grid(code), net)
     net.profiles = {name: table.head(2) for name, table in net.profiles.items()}

@@ -48,7 +48,7 @@ def analyze(
     noise_w = noise_losses_w(study, 1.0) if runs else None  # grows with σ²
     factor = speed.beta if speed.rate is None else speed.rate
     rounds = None
-    if factor is not None and factor < 1:
+    if factor is not None and factor < 1 and control.schedule == "poisson":
         slowed = 1 - (1 - factor) * control.gain * (2 - control.gain)
         rounds = math.ceil(math.log(0.01) / math.log(max(slowed, 0.01)))
     report: dict[str, Any] = {
@@ -107,7 +107,7 @@ def outlook(study: Study, optimum_w: float, prediction: Prediction | None) -> It
         yield f"The {law} law would capture only {share:.0%} of the possible saving{remedy}."
     before_pu = np.abs(PowerFlow(study.grid).solve(demand=study.demand(0)).voltage_pu).max()
     if (highest_pu := prediction.vm_max_pu) > max(_USUAL_VM_MAX_PU, before_pu + 1e-3):
-        yield f"Control would raise a voltage to {highest_pu:.3f} pu; set limits that prevent it."
+        yield f"Control would raise a voltage to {highest_pu:.3f} pu; set vm_max_pu."
     if not np.isnan(study.grid.held_vm_pu).all():
         yield (
             "Generators hold the voltage at some buses, which the theory does not cover: the "

@@ -24,6 +24,8 @@ from varmesh_emulator.meter import Meter
 
 # Long enough for one round's setpoints to share a frame.
 _GATHER_S = 0.002
+# A frame is a message for each station, so on a large grid it cannot follow every setpoint.
+_REST_PER_STATION_S, _STATIONS_WITHOUT_REST = 0.002, 10
 _LOG_EVERY_S = 1.0
 
 
@@ -62,7 +64,9 @@ class Emulator(Node):
                 self.reject(str(error))
                 return []
             if station.inverter and station.inverter.command(message, now):
-                self.wake_at = min(self.wake_at, now + _GATHER_S)
+                rest_s = _REST_PER_STATION_S * (len(self._stations) - _STATIONS_WITHOUT_REST)
+                at = max(now + _GATHER_S, self._framed_at + rest_s * self.slowdown)
+                self.wake_at = min(self.wake_at, at)
         elif type(message) is Board:
             self._follow(message, now)
         return []

@@ -13,7 +13,7 @@ from varmesh.errors import InputError
 from varmesh.grid import Complexes, Grid, Indices
 from varmesh.matrices import Factors, factorise, flags, grounded, laplacian
 from varmesh.powerflow import PowerFlow
-from varmesh.topology import island_roots, no_load_ratios, spanning_forest
+from varmesh.topology import Forest, island_roots, no_load_ratios, spanning_forest
 
 _COLUMNS_AT_ONCE = 16  # bounds the memory of the right-hand sides
 
@@ -45,6 +45,9 @@ def effective_impedances(
     admittance = np.abs(voltage_ratios(grid)[branches.to_bus]) ** 2 / branches.impedance_pu
     if own_piece:
         greens = _greens_of_pieces(grid, members, admittance)
+    elif len(admittance) == len(grid.buses) - len(roots := island_roots(grid)):
+        forest = spanning_forest(grid, roots)
+        greens = [_green_of_tree(forest, nodes, admittance) for nodes in members]
     else:
         matrix = laplacian(len(grid.buses), branches.from_bus, branches.to_bus, admittance)
         ground = flags(len(grid.buses), island_roots(grid))
@@ -52,6 +55,23 @@ def effective_impedances(
         greens = [_greens(factors, [nodes])[0] * ~ground[nodes] for nodes in members]
     halves = [green.diagonal() - green for green in greens]
     return [half + half.T for half in halves]
+
+
+def _green_of_tree(forest: Forest, members: Indices, admittance: Complexes) -> Complexes:
+    """Adds each branch between the members to the entries of those below it."""
+    levels: dict[int, dict[int, list[int]]] = {}
+    for position, bus in enumerate(members.tolist()):
+        levels.setdefault(forest.depth[bus], {})[bus] = [position]
+    branches: dict[tuple[int, ...], list[int]] = {}
+    for depth in range(max(levels), 0, -1):
+        for bus, below in levels.pop(depth, {}).items():
+            if len(below) < len(members):
+                branches.setdefault(tuple(below), []).append(forest.branch[bus])
+                levels.setdefault(depth - 1, {}).setdefault(forest.parent[bus], []).extend(below)
+    green = np.zeros((len(members), len(members)), dtype=complex)
+    for those, shared in branches.items():
+        green[np.ix_(those, those)] += (1 / admittance[shared]).sum()
+    return green
 
 
 def _greens_of_pieces(grid: Grid, members: list[Indices], admittance: Complexes) -> list[Complexes]:

@@ -30,6 +30,7 @@ from varmesh.names import compensator_name, supervisor_name
 from varmesh.scenario import Scenario, Site
 from varmesh.scenario_file import Source
 from varmesh.sensitivity import voltage_responses
+from varmesh.splitting import split_large
 
 _STANDBYS = 2
 _PLACE = ("control", "clusters")
@@ -136,7 +137,8 @@ class _Planner:
     def _groups(self, buses: list[str]) -> list[Members]:
         choice = self._control.clusters
         if choice == "edge-disjoint":
-            return edge_disjoint_clusters(self._grid, buses)
+            pieces = edge_disjoint_clusters(self._grid, buses)
+            return split_large(self._grid, pieces, self._control.max_cluster_size)
         if choice == "star":
             return star_clusters(self._grid, buses)
         if len(buses) < len(self._scenario.compensators):
@@ -165,15 +167,21 @@ class _Planner:
                 raise self._source.error(
                     _PLACE,
                     f"the cluster at bus {members[0]!r} would have {len(members)} members, and "
-                    f"the limit is {MAX_CLUSTER_SIZE}; add compensators where the feeder branches",
+                    f"the limit is {MAX_CLUSTER_SIZE}; list smaller ones",
                 )
-        pieces = edge_disjoint_clusters(self._grid, buses)
-        own_piece = collections.Counter(map(frozenset, groups)) == collections.Counter(
-            map(frozenset, pieces)
-        )
-        exclusive = not own_piece and not is_edge_disjoint(self._grid, groups)
+        pieces = collections.Counter(map(frozenset, edge_disjoint_clusters(self._grid, buses)))
+        by_pieces = self._control.clusters == "edge-disjoint"
+        by_pieces = by_pieces or collections.Counter(map(frozenset, groups)) == pieces
+        whole = [members for members in groups if by_pieces and frozenset(members) in pieces]
+        others = [members for members in groups if not (by_pieces and frozenset(members) in pieces)]
+        overlapping = others if by_pieces or not is_edge_disjoint(self._grid, groups) else []
+        found = [
+            *effective_impedances(self._grid, whole, own_piece=True),
+            *effective_impedances(self._grid, others, own_piece=False),
+        ]
+        matrix_of, exclusive = dict(zip(whole + others, found, strict=True)), set(overlapping)
         physics: list[dict[str, Any]] = []
-        matrices = effective_impedances(self._grid, groups, own_piece=own_piece)
+        matrices = [matrix_of[members] for members in groups]
         for members, matrix in zip(groups, matrices, strict=True):
             try:
                 laplacian(matrix.tolist())
@@ -184,7 +192,7 @@ class _Planner:
                 "resistance_pu": [list(map(_tidy, row)) for row in matrix.real.tolist()],
                 "reactance_pu": [list(map(_tidy, row)) for row in matrix.imag.tolist()],
             }
-            physics.append({"members": members, "exclusive": exclusive, **impedance})
+            physics.append({"members": members, "exclusive": members in exclusive, **impedance})
         if self._control.law == "calibrated":
             rated = {site.bus: site.limit_kvar(0) for site in self._scenario.compensators}
             limits = {bus: rated[bus] for bus in buses}

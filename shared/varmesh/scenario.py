@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from varmesh.config import Rating, Timing
+from varmesh.config import MAX_CLUSTER_SIZE, Rating, Timing
 from varmesh.faults import Fault
 from varmesh.models import Name, NonNegative, Positive, Settings
 
@@ -18,6 +18,7 @@ class Control(Settings):
     theta_rad: Annotated[float, Field(ge=0, lt=1.57)] | None = None
     gain: Annotated[float, Field(gt=0, le=1)] = 1.0
     clusters: Literal["edge-disjoint", "star"] | tuple[tuple[Name, ...], ...] = "edge-disjoint"
+    max_cluster_size: Annotated[int, Field(ge=2, le=MAX_CLUSTER_SIZE)] = 32
     schedule: Literal["poisson", "synchronous"] = "poisson"
     rate_hz: Rate | tuple[Rate, ...] = 1.0
     supervisors: Literal["dedicated", "members"] = "dedicated"

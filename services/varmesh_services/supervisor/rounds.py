@@ -13,7 +13,6 @@ from varmesh_services.supervisor.computation import Computation
 from varmesh_services.supervisor.neighbourhood import Assignment
 from varmesh_services.supervisor.schedules import Poisson, Synchronous, Turns
 
-_ASKS_PER_ROUND = 4
 _MAX_SPREAD_PU = 0.3
 _FAILURES_BEFORE_STALLED = 8
 
@@ -53,6 +52,8 @@ class GroupRounds:
         self.group = Group(clusters=tuple(cluster.id for cluster in clusters), members=members)
         self._services = [compensator_name(bus) for bus in members]
         self._exclusive = any(cluster.exclusive for cluster in clusters)
+        # On a lossy network, more members need more tries before all have answered.
+        self._asks = 2 + 2 * int(math.log2(len(members)))
         self._desk = desk
         rate_hz = max(cluster.rate_hz for cluster in clusters)
         if desk.tuning.schedule == "poisson":
@@ -79,10 +80,10 @@ class GroupRounds:
         round_ = self._round
         silent = [service for service in self._services if service not in round_.readings]
         timeout_s = desk.timing.round_timeout_s
-        if round_.asks == _ASKS_PER_ROUND or now >= round_.fired_at + timeout_s:
+        if round_.asks == self._asks or now >= round_.fired_at + timeout_s:
             return self._fail(round_, silent, f"no reading in {timeout_s:g} s", now)
         round_.asks += 1
-        self.wake_at = round_.fired_at + timeout_s * round_.asks / _ASKS_PER_ROUND
+        self.wake_at = round_.fired_at + timeout_s * round_.asks / self._asks
         return self._ask(round_, silent)
 
     def take(self, reading: Reading, now: float) -> list[Message]:

@@ -65,7 +65,7 @@ class Emulator(Node):
                 return []
             if station.inverter and station.inverter.command(message, now):
                 rest_s = _REST_PER_STATION_S * (len(self._stations) - _STATIONS_WITHOUT_REST)
-                at = max(now + _GATHER_S, self._framed_at + rest_s * self.slowdown)
+                at = max(now + _GATHER_S, self._framed_at + rest_s)
                 self.wake_at = min(self.wake_at, at)
         elif type(message) is Board:
             self._follow(message, now)

@@ -13,6 +13,7 @@ from varmesh.names import EMULATOR, MONITOR, compensator_name
 MAX_KVAR = 1e7
 MAX_PHASORS = 16
 PLAUSIBLE_VM_PU = (0.5, 1.5)
+SLOWED = "slowed: its rounds take longer than their rate allows"
 
 Kvar = Annotated[float, Field(ge=-MAX_KVAR, le=MAX_KVAR)]
 Plane = Literal["plant", "control", "testbed"]

@@ -10,8 +10,6 @@ from abc import ABC, abstractmethod
 
 from varmesh.messages import Message
 
-OVERLOADED = "overloaded, so it works less often"
-
 
 class Node(ABC):
     def __init__(self, name: str) -> None:
@@ -21,8 +19,6 @@ class Node(ABC):
         """Replaced, never changed in place: a driver notices a new object."""
         self.wake_at = -math.inf
         """When `tick` is next due."""
-        self.slowdown = 1.0
-        """A driver that cannot keep up raises it, and the node then starts work less often."""
         self.received = 0
         self.rejected = 0
 

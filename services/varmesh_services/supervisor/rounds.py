@@ -55,7 +55,7 @@ class GroupRounds:
         # On a lossy network, more members need more tries before all have answered.
         self._asks = 2 + 2 * int(math.log2(len(members)))
         self._desk = desk
-        rate_hz = max(cluster.rate_hz for cluster in clusters)
+        self._rate_hz = rate_hz = max(cluster.rate_hz for cluster in clusters)
         if desk.tuning.schedule == "poisson":
             self._schedule = Poisson(rate_hz, desk.random)
         elif self._exclusive:
@@ -65,6 +65,9 @@ class GroupRounds:
         self._round: _Round | None = None
         self._not_before_s: float | None = None
         self.wake_at = now
+        self._busy = 0.0
+        """Recent rounds' length in mean periods. One is open at a time, so no queue can grow."""
+        self.slowed = False
         self._failures = 0
         self._culprits: set[str] = set()
         self._updated_at, self._asked_twice_at = now, -math.inf
@@ -164,6 +167,8 @@ class GroupRounds:
         desk.completed += 1
         desk.last_round_ms = (now - round_.fired_at) * 1000
         self._failures, self._updated_at = 0, now
+        self._busy += 0.25 * ((now - round_.fired_at) * self._rate_hz - self._busy)
+        self.slowed = self._busy > (0.6 if self.slowed else 1.0)
         self._close(round_.fired_at, now)
         return [
             Update(
@@ -199,6 +204,6 @@ class GroupRounds:
         ]
 
     def _close(self, fired_at: float, now: float) -> None:
-        self._round, slowdown = None, self._desk.node.slowdown
-        fire_at, self._not_before_s = self._schedule.next_firing(fired_at, now, slowdown)
+        self._round = None
+        fire_at, self._not_before_s = self._schedule.next_firing(fired_at, now)
         self.wake_at = max(fire_at, now)

@@ -13,8 +13,8 @@ class Poisson:
     def __init__(self, rate_hz: float, chance: random.Random) -> None:
         self._rate_hz, self._random = rate_hz, chance
 
-    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
-        return last_at + slowdown * self._random.expovariate(self._rate_hz), None
+    def next_firing(self, last_at: float, now: float) -> Firing:
+        return last_at + self._random.expovariate(self._rate_hz), None
 
     def observe(self, stamp_s: float, now: float) -> bool:
         """Note that a round has phasors with this stamp. False if it must not use them."""
@@ -27,8 +27,8 @@ class Poisson:
 class Turns(Poisson):
     """About once a period, at a time of its own: overlapping clusters cannot share a frame."""
 
-    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
-        return last_at + slowdown * self._random.uniform(0.5, 1.5) / self._rate_hz, None
+    def next_firing(self, last_at: float, now: float) -> Firing:
+        return last_at + self._random.uniform(0.5, 1.5) / self._rate_hz, None
 
 
 class Synchronous(Poisson):
@@ -44,13 +44,11 @@ class Synchronous(Poisson):
         self._offset_s: float | None = None
         self._stamp_s = -math.inf
 
-    def next_firing(self, last_at: float, now: float, slowdown: float) -> Firing:
+    def next_firing(self, last_at: float, now: float) -> Firing:
         if self._offset_s is None:
             return now, None
-        # A power of two keeps the sweeps of a slowed leader among those of the others.
-        period_s = 2 ** math.ceil(math.log2(slowdown)) / self._rate_hz
         reached_s = max(now + self._offset_s, self._stamp_s) + 1e-4
-        sweep_s = (math.floor(reached_s / period_s) + 1) * period_s - 1e-5
+        sweep_s = (math.floor(reached_s * self._rate_hz) + 1) / self._rate_hz - 1e-5
         return max(now, sweep_s - self._offset_s - self._ahead_s), sweep_s
 
     def observe(self, stamp_s: float, now: float) -> bool:

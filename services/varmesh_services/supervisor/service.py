@@ -5,8 +5,8 @@ import random
 
 from varmesh import topics
 from varmesh.config import CompensatorConfig, SupervisorConfig
-from varmesh.messages import Introduction, Message, Reading, Status
-from varmesh.node import OVERLOADED, Node
+from varmesh.messages import SLOWED, Introduction, Message, Reading, Status
+from varmesh.node import Node
 from varmesh_services.supervisor.neighbourhood import Assignment, Neighbourhood, View
 from varmesh_services.supervisor.rounds import Desk, GroupRounds
 
@@ -66,10 +66,13 @@ class Supervisor(Node):
 
     def _health(self) -> tuple[bool, str]:
         """Whether it can take part, and a few words on its condition."""
+        condition = "ok"
         for rounds in self._groups.values():
             if rounds.stalled:
                 return True, "its rounds keep failing"
-        return True, OVERLOADED if self._groups and self.slowdown > 1 else "ok"
+            if rounds.slowed:
+                condition = SLOWED
+        return True, condition
 
     def _limit_kvar(self) -> float | None:
         return None

@@ -22,6 +22,16 @@ COMMAND = (sys.executable, "-m", "varmesh_testbed")
 OPTIMUM_W = 65_126.2
 UNCOMPENSATED_W = 80_354.35
 
+SMALL = '[[compensators]]\nbus = "709"\n'
+BRISK = """
+[control]
+rate_hz = 3
+[timing]
+heartbeat_s = 0.5
+lost_after_s = 2
+hold_s = 4
+"""
+
 
 def varmesh(*words, cwd=None, status=0, timeout=180, env=None):
     done = subprocess.run(

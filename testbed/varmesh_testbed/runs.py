@@ -69,7 +69,7 @@ def load_run(folder: str | Path, study: Study | None = None) -> Run:
 def _whole_lines(path: Path) -> Iterator[str]:
     """A line without its end was being written when the machine stopped."""
     with path.open(encoding="utf-8-sig", newline="") as file:
-        yield from (line for line in file if line.endswith("\n"))
+        yield from (line for line in file if line.endswith(("\n", "\r")) and line.strip())
 
 
 def _number(text: str) -> float:

@@ -8,20 +8,11 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from support import COMMAND, OPTIMUM_W, Up, varmesh, wait_for
+from support import BRISK, COMMAND, OPTIMUM_W, SMALL, Up, varmesh, wait_for
 
 pytestmark = pytest.mark.realtime
 
-BRISK = """
-[control]
-rate_hz = 3
-[timing]
-heartbeat_s = 0.5
-lost_after_s = 2
-hold_s = 4
-"""
 CONTROL_OFF = '[[faults]]\nkind = "trip"\n'
-SMALL = '[[compensators]]\nbus = "709"\n'
 
 WATCH_LOSSES = """() => {
     const figure = document.querySelector("#tile-losses dd");
@@ -81,7 +72,10 @@ def test_the_losses_fall_and_recover_after_a_click_kills_a_compensator(page, tmp
         expect(losses).to_have_text(re.compile(r"65\.3[56] kW"))
         expect(page.locator("#tile-gap")).to_contain_text("0.348 % due to outages")
 
-        page.get_by_role("button", name="Restart compensator:702").click()
+        # This time in the diagram, where 702 is two buses along from the source.
+        for _ in range(3):
+            page.get_by_role("application").press("ArrowRight")
+        page.locator(".inspector").get_by_role("button", name="Restart compensator:702").click()
         expect(row(page, "supervisor:1")).to_contain_text("1: 799 702")
         expect(losses).to_have_text("65.13 kW")
         up.wait_for_losses(OPTIMUM_W)

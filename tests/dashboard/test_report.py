@@ -171,7 +171,9 @@ def test_a_run_of_format_1_still_opens(tmp_path):
         ("series.csv", "\n0.0,", "\n99.0,", "line 3"),
         ("events.jsonl", '"kind": "kill"', '"kind": "x"', "kind"),
         ("events.jsonl", '"fault-end", "id": "', '"fault-end", "id": "x', "never started"),
+        ("events.jsonl", '"time_s": 10.0,', '"time_s": "10",', "time_s"),
         ("compensators.csv", ",compensator:702,", ",", "line 2"),
+        ("compensators.csv", ":703,", ":x,", "line 3"),
     ],
 )
 def test_a_damaged_recording_is_named_with_the_cause(run, capsys, name, old, new, cause):

@@ -10,7 +10,18 @@ import pandas as pd
 import psutil
 import pytest
 
-from support import COMMAND, OPTIMUM_W, UNCOMPENSATED_W, Up, alive, gap_pct, varmesh, wait_for
+from support import (
+    BRISK,
+    COMMAND,
+    OPTIMUM_W,
+    SMALL,
+    UNCOMPENSATED_W,
+    Up,
+    alive,
+    gap_pct,
+    varmesh,
+    wait_for,
+)
 from varmesh_testbed.brokers import broker_command, free_port
 from varmesh_testbed.runs import load_run
 from varmesh_testbed.summary import summarise
@@ -19,16 +30,6 @@ pytestmark = pytest.mark.realtime
 
 # From an independent solver.
 WITHOUT_702_W = 65_352.8
-
-SMALL = '[[compensators]]\nbus = "709"\n'
-BRISK = """
-[control]
-rate_hz = 3
-[timing]
-heartbeat_s = 0.5
-lost_after_s = 2
-hold_s = 4
-"""
 
 
 def scenario(folder, text):

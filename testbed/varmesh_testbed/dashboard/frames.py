@@ -78,11 +78,12 @@ class Frames:
         except InputError as error:
             problem = f"{_WRONG_STUDY}: {error}"
         stale = observer.state_is_stale(now)
+        comparable = not stale and not observer.study.profile
         if state.losses_w is None:
             flow, problem = None, "The power flow has no solution: the grid cannot carry this load"
         elif (
             flow
-            and not stale
+            and comparable
             and abs(flow["losses_w"] - state.losses_w) > (_MISMATCH * abs(state.losses_w))
         ):
             # For a moment after a load step, the board and the plant may rightly disagree.

@@ -5,7 +5,8 @@ import math
 from pathlib import Path
 from typing import NoReturn
 
-from varmesh.errors import VarmeshError
+from varmesh.errors import InputError, VarmeshError
+from varmesh.messages import State
 from varmesh.runtime import clock
 from varmesh_testbed.dashboard.observer import Observer
 from varmesh_testbed.dashboard.yardsticks import Gauge, Yardstick
@@ -55,8 +56,9 @@ class References:
                 began, situation, history = clock(), self._situation(), observer.yardsticks
                 gauge = Gauge(observer.study, observer.conditions())
                 latest = await asyncio.to_thread(gauge.measure, state.run_time_s)
+                if observer.study.profile:
+                    self._losses_then_w = await asyncio.to_thread(_losses_w, gauge, state)
                 self._measured_for, self._latest = situation, latest
-                self._losses_then_w = state.losses_w
                 if latest.time_s > history.end_s:
                     history.append(latest)
                 if observer.study.profile:
@@ -82,3 +84,10 @@ class References:
         observer.recall(run, dict(gauge.conditions.episodes))
         if not len(observer.yardsticks.rows):
             observer.yardsticks.prepend(await asyncio.to_thread(gauge.measure_run, run))
+
+
+def _losses_w(gauge: Gauge, state: State) -> float | None:
+    try:
+        return gauge.losses_w(state.run_time_s, state.q_kvar)
+    except InputError:  # The state is of another grid, which the page says.
+        return None

@@ -1,7 +1,7 @@
 """What the losses are held against: no control, the optimum, and the optimum under outages."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +37,21 @@ class Gauge:
 
     def measure(self, time_s: float) -> Yardstick:
         """Takes seconds on a large grid."""
-        study, conditions = self._study, self.conditions
+        conditions = self.conditions
         faults = conditions.faults_at(time_s)
-        idle = solve_or_none(PowerFlow(study.grid), {}, study.demand(time_s, faults))
         optimum_w = conditions.optimum_w(time_s)
         attainable_w = conditions.optimum_w(time_s, outages=True) if faults else optimum_w
-        return Yardstick(time_s, idle.losses_w if idle else math.nan, optimum_w, attainable_w)
+        return Yardstick(time_s, self.losses_w(time_s, {}), optimum_w, attainable_w)
+
+    def losses_w(self, time_s: float, q_kvar: Mapping[str, float]) -> float:
+        """Under the loads of that very moment.
+
+        The emulator holds a profile's loads from one frame to the next, which moves its losses by
+        more than their gap to the optimum.
+        """
+        demand = self._study.demand(time_s, self.conditions.faults_at(time_s))
+        solution = solve_or_none(PowerFlow(self._study.grid), q_kvar, demand)
+        return solution.losses_w if solution else math.nan
 
     def measure_run(self, run: Run) -> Floats:
         """A yardstick at each change of conditions, and at rows spread along a profile."""

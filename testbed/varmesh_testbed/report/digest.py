@@ -1,6 +1,7 @@
 """A recorded run with all that is worked out from it, whether it ended well or not."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,6 @@ from varmesh.faults import Fault
 from varmesh.grid import Floats
 from varmesh.messages import Group
 from varmesh.scenario import Control
-from varmesh_testbed.conditions import Conditions
 from varmesh_testbed.dashboard.yardsticks import Gauge
 from varmesh_testbed.runs import Run, load_run
 from varmesh_testbed.summary import Summary, summarise
@@ -76,7 +76,7 @@ class Digest:
     finished: bool
     summary: Summary | None
     """None if the run ended before the grid's first state."""
-    conditions: Conditions
+    gauge: Gauge
     yardsticks: Floats
     final_q_kvar: dict[str, float]
 
@@ -130,16 +130,28 @@ def _open(folder: Path) -> Run:
 
 
 def _digest(name: str, run: Run) -> Digest:
-    try:
-        q_kvar = {bus: q for _, bus, q, _ in run.compensator_rows()}
-    except OSError as error:
-        raise InputError(f"{error.filename}: {error.strerror}") from None
+    q_kvar = _final_outputs(run)
     gauge, stored = Gauge(run.study, run.events), run.folder / "summary.json"
     summary = None
     if len(run.series["time_s"]):
         summary = _stored_summary(stored) or _fresh_summary(run)
     measured = gauge.measure_run(run)
-    return Digest(name, run, stored.exists(), summary, gauge.conditions, measured, q_kvar)
+    return Digest(name, run, stored.exists(), summary, gauge, measured, q_kvar)
+
+
+def _final_outputs(run: Run) -> dict[str, float]:
+    grid, path, q_kvar = run.study.grid, run.folder / "compensators.csv", {}
+    buses = {*grid.buses, *grid.aliases}
+    try:
+        for line, (time_s, bus, q, _) in enumerate(run.compensator_rows(), start=2):
+            if bus not in buses or not math.isfinite(time_s + q):
+                raise _damaged(f"{path}, line {line}", "a number or a bus of the grid is missing")
+            q_kvar[bus] = q
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(run.series["time_s"]) and not q_kvar and not run.study.plan.join_at_s:
+        raise _damaged(path, "it has no rows")
+    return q_kvar
 
 
 def _fresh_summary(run: Run) -> Summary:
@@ -153,8 +165,8 @@ def _fresh_summary(run: Run) -> Summary:
 def _stored_summary(path: Path) -> Summary | None:
     """What the run itself reported. If that cannot be read, the recording still tells it all."""
     try:
-        summary: Summary = json.loads(path.read_bytes())
-        _Summary.model_validate(summary)
+        _Summary.model_validate_json(text := path.read_bytes(), strict=True)
+        summary: Summary = json.loads(text)
     except (OSError, ValueError):
         return None
     return summary
@@ -162,7 +174,7 @@ def _stored_summary(path: Path) -> Summary | None:
 
 def _check(place: object, model: type[BaseModel], value: object) -> None:
     try:
-        model.model_validate(value)
+        model.model_validate_json(json.dumps(value), strict=True)
     except ValidationError as invalid:
         first = invalid.errors()[0]
         raise _damaged(place, " ".join([*map(str, first["loc"]), first["msg"].lower()])) from None

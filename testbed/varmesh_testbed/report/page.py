@@ -19,7 +19,7 @@ from varmesh_testbed.dashboard.drawing import to_json
 from varmesh_testbed.recovery import RECOVERED_WITHIN
 from varmesh_testbed.report.digest import Digest
 from varmesh_testbed.report.export import write_csv
-from varmesh_testbed.report.plots import OUTPUT_CURVES, describe_run
+from varmesh_testbed.report.plots import LEAST_GAP_PCT, OUTPUT_CURVES, describe_run
 
 _OWN = Path(__file__).parent
 _SHARED = Path(dashboard.__file__).with_name("static")
@@ -51,6 +51,7 @@ def render(digests: Sequence[Digest]) -> str:
         scenarios=[digest.run.study.files()[SCENARIO_FILE] for digest in digests],
         recovered_pct=100 * RECOVERED_WITHIN,
         curves=OUTPUT_CURVES,
+        least_gap_pct=LEAST_GAP_PCT,
         version=metadata.version("varmesh"),
         style="".join(map(_read, ("vendor/uPlot.min.css", "theme.css", "report.css"))),
         icon=_base64(_read("icon.svg").encode()),
@@ -87,7 +88,7 @@ def _settings(digest: Digest) -> dict[str, str]:
     control = study.scenario.control
     kind = control.clusters if isinstance(control.clusters, str) else "listed"
     return {
-        "Scenario": header["scenario"],
+        "Scenario": Path(header["scenario"]).name,
         "Grid": f"{study.grid.name}, {len(study.grid.buses):,} buses",
         "Compensators": f"{len(study.sites):,} in {len(study.plan.clusters):,} {kind} clusters",
         "Law": Path(control.law).name,

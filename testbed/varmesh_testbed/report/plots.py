@@ -19,9 +19,9 @@ from varmesh_testbed.dashboard.yardsticks import describe_losses, yardsticks_at
 from varmesh_testbed.report.digest import Digest
 
 OUTPUT_CURVES = 8
+LEAST_GAP_PCT = 1e-4
 
 _SPANS = 1500
-_LEAST_GAP_PCT = 1e-4
 _REACTION_S = 0.02
 
 
@@ -33,19 +33,20 @@ def describe_run(digest: Digest) -> Document:
         rows = with_gaps(np.column_stack([at_s, values]), longest_s)
         return rows[thin(rows[:, 0], rows[:, 1], _SPANS)]
 
-    gap_pct = _gap_pct(digest)
     if study.profile:
         # An interpolated optimum errs by more than the gap, so only the computed ones count.
-        exact = np.isin(time_s, digest.yardsticks[:, 0])
-        gap = curve(time_s[exact], gap_pct[exact], np.inf)
+        at_s = np.intersect1d(time_s, digest.yardsticks[:, 0])
+        losses_w = np.array(list(map(digest.gauge.losses_w, at_s, digest.outputs_at(at_s))))
+        gap = curve(at_s, _gap_pct(digest, at_s, losses_w), np.inf)
     else:
         # For a moment after a load step, the plant still reports the losses of the old load.
         changes_s = digest.yardsticks[1:, 0]
         settled = np.searchsorted(changes_s, time_s - _REACTION_S) == np.searchsorted(
             changes_s, time_s, side="right"
         )
-        gap = curve(time_s[settled], gap_pct[settled], 2 * quiet_s)
-    losses, episodes = curve(time_s, series["losses_w"]), digest.conditions.episodes.values()
+        at_s, losses_w = time_s[settled], series["losses_w"][settled]
+        gap = curve(at_s, _gap_pct(digest, at_s, losses_w), 2 * quiet_s)
+    losses, episodes = curve(time_s, series["losses_w"]), digest.gauge.conditions.episodes.values()
     return {
         "name": digest.name,
         "losses": describe_losses(study, losses, digest.yardsticks, episodes),
@@ -62,18 +63,17 @@ def _columns(rows: Floats, digits: int) -> list[list[float | None]]:
     return [numbers(rows[:, 0], 4), numbers(rows[:, 1], digits)]
 
 
-def _gap_pct(digest: Digest) -> Floats:
+def _gap_pct(digest: Digest, time_s: Floats, losses_w: Floats) -> Floats:
     """For a logarithmic axis, so no lower than its floor."""
-    series = digest.run.series
-    optimum_w = yardsticks_at(digest.run.study, digest.yardsticks, series["time_s"])["optimum_w"]
-    ratio = series["losses_w"] / np.where(optimum_w > 0, optimum_w, np.nan)
-    return np.maximum(100 * (ratio - 1), _LEAST_GAP_PCT)
+    optimum_w = yardsticks_at(digest.run.study, digest.yardsticks, time_s)["optimum_w"]
+    ratio = losses_w / np.where(optimum_w > 0, optimum_w, np.nan)
+    return np.maximum(100 * (ratio - 1), LEAST_GAP_PCT)
 
 
 def _outputs(digest: Digest, time_s: Floats) -> list[Document]:
     """Of many compensators: those that a fault names, then those that inject most."""
     q_kvar = digest.final_q_kvar
-    named = {episode.fault.target for episode in digest.conditions.episodes.values()}
+    named = {episode.fault.target for episode in digest.gauge.conditions.episodes.values()}
     ranked = sorted(q_kvar, key=lambda bus: (compensator_name(bus) not in named, -abs(q_kvar[bus])))
     buses = [bus for bus in q_kvar if bus in ranked[:OUTPUT_CURVES]]
     table = np.array([[q.get(bus, np.nan) for bus in buses] for q in digest.outputs_at(time_s)])
@@ -82,7 +82,7 @@ def _outputs(digest: Digest, time_s: Floats) -> list[Document]:
 
 def _final_state(digest: Digest, end_s: float) -> Document:
     study, q_kvar = digest.run.study, digest.final_q_kvar
-    faults = digest.conditions.faults_at(end_s)
+    faults = digest.gauge.conditions.faults_at(end_s)
     outages = [fault for fault in faults if fault.kind in SERVICE_KINDS]
     statuses = {
         event["service"]: event

@@ -18,7 +18,7 @@ function drawCurves(box, curves, unit, { faults = [], logarithmic = false, size 
   const ends = extent(...curves.map(({ points }) => points[0])) ?? [0, 1];
   if (limit != null) {
     curves.push({ points: [ends, [limit, limit]] });
-    styles.push({ label: "Limit", mark: "dashed", dash: [6, 4], colour: PALETTE[5] });
+    styles.push({ label: "Limit at compensators", mark: "dashed", dash: [6, 4], colour: PALETTE[5] });
   }
   const tables = curves.map(({ points: [times, values] }) => [times, values.map((v) => v && v / size)]);
   const decades = (_plot, values) => values.map((value) => rounded(value, 1));

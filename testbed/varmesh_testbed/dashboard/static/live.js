@@ -73,7 +73,7 @@ class Page {
     const latencies = known("round_ms").sort((one, other) => one - other);
     const median = rounded(latencies[latencies.length >> 1], 2, "ms");
     const clusters = `${fixed(groups.length, 0)} cluster${groups.length === 1 ? "" : "s"}`;
-    tile("tile-rounds", fixed(total("rounds_hz"), 1, "/s"), `${clusters}, ${median} a round`);
+    tile("tile-rounds", fixed(total("rounds_hz"), total("rounds_hz") < 100 ? 1 : 0, "/s"), `${clusters}, ${median} a round`);
     const well = services.filter(({ health }) => health === "ok").length;
     const messages = `${fixed(total("messages_hz"), 0)} messages/s`;
     tile("tile-services", `${fixed(well, 0)} of ${fixed(services.length, 0)}`, messages);

@@ -1,24 +1,31 @@
-"""Where a testbed's broker is: `mqtt://HOST[:PORT][/PREFIX]`."""
+"""Where a testbed's broker is, `mqtt[s]://HOST[:PORT][/PREFIX]`, and where a device is."""
 
+import ipaddress
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from varmesh.errors import InputError
+from varmesh.identity import folder_of
 
-_DEFAULT_PREFIX = "varmesh"
+DEFAULT_PREFIX = "varmesh"
+LOOPBACK = "127.0.0.1"
+PLAIN_PORT, TLS_PORT = 1883, 8883
 
 
 @dataclass(frozen=True)
 class BrokerAddress:
     host: str
-    port: int = 1883
-    prefix: str = _DEFAULT_PREFIX
+    port: int = PLAIN_PORT
+    prefix: str = DEFAULT_PREFIX
     """Every topic starts with it, so testbeds with different prefixes can share a broker."""
+    credentials: Path | None = None
+    """With TLS: one identity's folder, or a folder of those."""
 
     @classmethod
-    def parse(cls, url: str) -> "BrokerAddress":
-        form = "write it as mqtt://HOST:PORT, with an optional /PREFIX"
+    def parse(cls, url: str, credentials: Path | None = None) -> "BrokerAddress":
+        form = "write it as mqtt://HOST:PORT or mqtts://HOST:PORT, with an optional /PREFIX"
         if "@" in url:
             raise InputError(f"a broker's address may not hold a user name or password; {form}")
         try:
@@ -27,13 +34,48 @@ class BrokerAddress:
             (parts.hostname or "").encode("idna")
         except ValueError as error:
             raise InputError(f"broker {url!r}: {error}; {form}") from None
-        prefix = parts.path.strip("/") or _DEFAULT_PREFIX
-        plain_prefix = re.fullmatch(r"[\w-]+(/[\w-]+)*", prefix, re.ASCII)
-        if parts.scheme != "mqtt" or not parts.hostname or port == 0 or not plain_prefix:
+        prefix = parts.path.strip("/") or DEFAULT_PREFIX
+        known = parts.scheme in ("mqtt", "mqtts")
+        if not known or not parts.hostname or port == 0 or not is_prefix(prefix):
             raise InputError(f"broker {url!r} is not an MQTT address; {form}")
-        return cls(parts.hostname, port or 1883, prefix)
+        if parts.scheme == "mqtts" and not credentials:
+            raise InputError(f"{url} needs --credentials DIR, which `varmesh credentials` writes")
+        if parts.scheme == "mqtt" and credentials:
+            raise InputError(f"{url} has no TLS, so it takes no credentials; write mqtts://")
+        default_port = TLS_PORT if credentials else PLAIN_PORT
+        return cls(parts.hostname, port or default_port, prefix, credentials)
+
+    def for_service(self, service: str) -> "BrokerAddress":
+        """The same broker, with that service's own credential."""
+        if self.credentials is None:
+            return self
+        return replace(self, credentials=folder_of(service, self.credentials))
 
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        path = "" if self.prefix == _DEFAULT_PREFIX else f"/{self.prefix}"
-        return f"mqtt://{host}:{self.port}{path}"
+        path = "" if self.prefix == DEFAULT_PREFIX else f"/{self.prefix}"
+        return f"mqtt{'s' if self.credentials else ''}://{join_host(self.host, self.port)}{path}"
+
+
+def is_prefix(text: str) -> bool:
+    return bool(re.fullmatch(r"[\w-]+(/[\w-]+)*", text, re.ASCII))
+
+
+def split_host(address: str) -> tuple[str, int | None]:
+    """`HOST` or `HOST:PORT`, with an IPv6 host in brackets. Raises ValueError."""
+    match = re.fullmatch(r"(?:\[([\da-fA-F:.]+)\]|([\w.-]+))(?::(\d{1,5}))?", address, re.ASCII)
+    if match and 0 < int(match[3] or 1) <= 65535:
+        host = match[1] or match[2]
+        if all(0 < len(label) < 64 for label in host.removesuffix(".").split(".")):
+            return host, int(match[3]) if match[3] else None
+    raise ValueError(f"{address!r} is not an address; write HOST or HOST:PORT")
+
+
+def join_host(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,6 +1,7 @@
 """The errors that users see. Each says whose fault it is, and that sets the exit status."""
 
 import difflib
+import os
 from collections.abc import Iterable
 
 
@@ -14,6 +15,17 @@ class InputError(VarmeshError):
 
 class NoSolutionError(VarmeshError):
     """The power flow has no solution for these loads and injections."""
+
+
+class DeviceError(VarmeshError):
+    """An inverter or PMU is out of reach, refuses, or answers nonsense."""
+
+
+def reason_of(error: OSError) -> str:
+    """The system's words for a failed socket call, without asyncio's around them."""
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno).lower()
+    return (error.strerror or str(error)).lower() or "no answer"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

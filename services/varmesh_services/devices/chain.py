@@ -49,6 +49,11 @@ class Chain:
             registers.load(start, await self.client.read(address + start, end - start))
         return registers
 
+    async def confirm(self, model: int) -> None:
+        """After a gap, the device may have restarted with its models elsewhere."""
+        if await self.client.read(self.models[model][0], 2) != [model, self.models[model][1] - 2]:
+            raise DeviceError(f"model {model} has moved")
+
     async def write(self, registers: Registers, name: str, value: float) -> None:
         """One point by itself, scaled by the factor that `registers` was read with."""
         address = self.models[registers.words[0]][0] + registers.points[name].offset

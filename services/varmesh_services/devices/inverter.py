@@ -181,6 +181,10 @@ class SunSpecInverter:
     def limits_var(self) -> tuple[float, float]:
         return self.ratings.limits_var(self._p_w)
 
+    @property
+    def tolerance_var(self) -> float:
+        return self._settings.tolerance_pct / 100 * self.ratings.size_var
+
     async def is_commanded(self) -> bool:
         control = self.methods[0].control
         return (await self.chain.read(control.model, control.enable)).number(control.enable) == 1
@@ -196,6 +200,7 @@ class SunSpecInverter:
     async def release(self) -> None:
         """Hand it back to its own settings, with no setpoint left for a later client to enable."""
         method = self.methods[0]
+        await self.chain.confirm(method.control.model)
         points = await self._control_points(method)
         with contextlib.suppress(Refused):
             if _holds(points, method):
@@ -228,8 +233,7 @@ class SunSpecInverter:
         await self.chain.write(points, control.enable, 1)
         after = await self._control_points(method)
         kept = after.number(method.point)
-        slack_var = max(step, self._settings.tolerance_pct / 100 * self.ratings.size_var)
-        if kept is None or abs(kept - value) * per_unit > slack_var:
+        if kept is None or abs(kept - value) * per_unit > max(step, self.tolerance_var):
             return None
         same_scale = after.resolution(method.point) == points.resolution(method.point)
         return told_var if same_scale and after.number(control.enable) == 1 else None

@@ -1,0 +1,1 @@
+"""The emulated inverters as SunSpec devices, and the emulated meters as C37.118 PMUs."""

@@ -1,0 +1,101 @@
+"""The emulated meters' C37.118 streams: one for each bus, and one with all of them."""
+
+import cmath
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from varmesh.devices.c37118 import (
+    FORMATS,
+    STATUS_INVALID,
+    Block,
+    Channel,
+    Command,
+    Configuration,
+    Frame,
+    Kind,
+    Station,
+)
+from varmesh.devices.commissioning import Served
+from varmesh.devices.settings import ALL_PMUS_ID
+from varmesh.scenario import Scenario
+
+_MAX_CLIENTS = 1024
+_TURNS = {"V1": 0, "VA": 0, "VB": -1, "VC": 1}
+
+Send = Callable[[bytes, float], None]
+"""Delivers a frame to one client, after this many seconds."""
+
+
+@dataclass
+class _Stream:
+    configuration: Configuration
+    buses: list[str]
+    latency_s: float
+    clients: dict[object, Send] = field(default_factory=dict)
+
+
+class PmuStreams:
+    def __init__(self, scenario: Scenario, served: Mapping[str, Served]) -> None:
+        settings, plant = scenario.server_settings, scenario.plant
+        self._served = served
+        self.frequency_hz = plant.frequency_hz + plant.frequency_offset_hz
+        stations = {}
+        for bus, pmu in served.items():
+            # Integers then reach 1.5 pu, which is all that a compensator would believe.
+            step = math.ceil(1.5 * pmu.nominal_v / 0x7FFF * 1e5)
+            channels = tuple(Channel(name, step=step) for name in _TURNS)
+            format_ = FORMATS[settings.pmu_format]
+            stations[bus] = Station(bus, pmu.number, format_, channels, int(plant.frequency_hz))
+        groups = {pmu.number: [bus] for bus, pmu in served.items()} | {ALL_PMUS_ID: list(served)}
+        self._streams = {
+            id_: _Stream(
+                Configuration(id_, tuple(stations[bus] for bus in buses), settings.pmu_rate_hz),
+                buses,
+                max(served[bus].latency_ms for bus in buses) / 1000,
+            )
+            for id_, buses in groups.items()
+        }
+
+    @property
+    def wanted(self) -> bool:
+        return any(stream.clients for stream in self._streams.values())
+
+    def obey(self, frame: Frame, client: object, send: Send, now: float) -> None:
+        """As the standard asks, a command for an unknown ID code gets no answer."""
+        stream = self._streams.get(frame.id)
+        if stream is None or frame.kind != Kind.COMMAND:
+            return
+        configuration = stream.configuration
+        match int.from_bytes(frame.body[:2]):
+            case Command.START:
+                stream.clients[client] = send
+                if len(stream.clients) > _MAX_CLIENTS:
+                    # Nothing tells us that a UDP client has gone.
+                    del stream.clients[next(iter(stream.clients))]
+            case Command.STOP:
+                stream.clients.pop(client, None)
+            case Command.SEND_HEADER:
+                send(configuration.stamped(Kind.HEADER, now, b"varmesh grid emulator").encode(), 0)
+            case Command.SEND_CONFIG_1:
+                send(configuration.frame(now, Kind.CONFIG_1).encode(), 0)
+            case Command.SEND_CONFIG_2:
+                send(configuration.frame(now).encode(), 0)
+
+    def forget(self, client: object) -> None:
+        for stream in self._streams.values():
+            stream.clients.pop(client, None)
+
+    def publish(self, time_s: float, voltages_pu: Mapping[str, complex], now: float) -> None:
+        """A bus without a voltage is flagged invalid."""
+        for stream in self._streams.values():
+            if stream.clients:
+                blocks = [self._block(bus, voltages_pu.get(bus)) for bus in stream.buses]
+                data = stream.configuration.data_frame(time_s, blocks).encode()
+                for send in list(stream.clients.values()):
+                    send(data, time_s + stream.latency_s - now if stream.latency_s else 0)
+
+    def _block(self, bus: str, voltage_pu: complex | None) -> Block:
+        volts = cmath.nan if voltage_pu is None else voltage_pu * self._served[bus].nominal_v
+        phasors = tuple(volts * cmath.rect(1, k * 2 * math.pi / 3) for k in _TURNS.values())
+        return Block(STATUS_INVALID if voltage_pu is None else 0, phasors, self.frequency_hz)

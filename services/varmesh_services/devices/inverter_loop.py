@@ -1,0 +1,163 @@
+"""Carries a compensator's setpoints to its inverter, and the read-back to the compensator."""
+
+import asyncio
+import contextlib
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NoReturn
+
+from varmesh.config import CompensatorConfig
+from varmesh.devices.modbus import Client
+from varmesh.errors import DeviceError
+from varmesh.messages import MAX_KVAR, Setpoint
+from varmesh.runtime import Driver, clock
+from varmesh_services.devices.compensator import DeviceCompensator, Readback
+from varmesh_services.devices.inverter import SunSpecInverter
+
+_POLL_S, _EAGER_POLL_S = 0.25, 0.05
+_RATINGS_EVERY_S = 5.0
+_RETRY_S = 0.5
+_RELEASE_S = 2.0
+_REFRESHES_PER_REVERSION = 3
+
+
+class _WrongSign(DeviceError):
+    """Trying again would only push the grid the wrong way again."""
+
+
+@dataclass
+class _Written:
+    number: int
+    q_var: float
+    before_var: float
+    """The output just before."""
+    at: float
+
+
+class InverterLoop:
+    def __init__(
+        self, node: DeviceCompensator, config: CompensatorConfig, host: str, port: int
+    ) -> None:
+        assert node.devices.inverter
+        self._node, self._config = node, config
+        self._settings = settings = node.devices.inverter
+        self._client = Client(host, port, settings.unit, settings.timeout_s)
+        self._kvar_per_var = settings.scale / 1000
+        self._news = asyncio.Event()
+        node.on_setpoint = self._news.set
+        self._held: SunSpecInverter | None = None
+        """The device, from our first write until we have released it."""
+        self._wrote_at = -math.inf
+        self._worked_at = -math.inf
+        self._taken: int | None = None
+        self._warned = False
+
+    async def run(self, driver: Driver) -> NoReturn:
+        """Cancelling it releases the device."""
+        try:
+            while True:
+                try:
+                    await self._control(await self._open(), driver)
+                except DeviceError as error:
+                    driver.act(partial(self._node.lose, "inverter", str(error)))
+                    wrong_sign = isinstance(error, _WrongSign)
+                # One without a timer would hold its last setpoint for ever.
+                if wrong_sign or clock() - self._worked_at > self._config.timing.hold_s:
+                    await self._release()
+                self._client.close()
+                await asyncio.sleep(_RETRY_S)
+                if wrong_sign and not self._held:
+                    await asyncio.Future()
+        finally:
+            if problem := await self._release():
+                self._node.log.warning("could not release its inverter: %s", problem)
+            self._client.close()
+
+    async def _open(self) -> SunSpecInverter:
+        rated_kvar = self._config.rating.q_max_kvar
+        rated_var = rated_kvar / self._kvar_per_var if rated_kvar else None
+        inverter = await SunSpecInverter.open(self._client, self._settings, rated_var)
+        if not inverter.has_timer and not self._warned:
+            self._warned = True
+            self._node.log.warning("its inverter has no reversion timer, so a kill leaves its q on")
+        return inverter
+
+    async def _control(self, inverter: SunSpecInverter, driver: Driver) -> NoReturn:
+        written: _Written | None = None
+        rated_at, output = clock(), await inverter.output()
+        while True:
+            self._news.clear()
+            if setpoint := self._node.setpoint:
+                written = await self._write(inverter, setpoint, written, output.q_var)
+            if clock() - rated_at >= _RATINGS_EVERY_S:
+                await inverter.read_ratings()
+                rated_at = clock()
+            output = await inverter.output()
+            grain_var = inverter.resolution_var + output.resolution_var
+            tolerance_var = max(inverter.tolerance_var, grain_var)
+            if written:
+                waited = clock() - written.at >= self._settings.settle_s
+                if waited and _went_the_other_way(written, output.q_var, tolerance_var):
+                    raise _WrongSign("it moved against its setpoint; check sign with varmesh probe")
+                if waited or abs(output.q_var - written.q_var) <= grain_var:
+                    self._taken = written.number
+            scale, (low, high) = self._kvar_per_var, inverter.limits_var
+            if not abs(output.q_var * scale) <= MAX_KVAR:
+                raise DeviceError(f"its output times its scale is over {MAX_KVAR:g} kvar")
+            readback = Readback(
+                output.q_var * scale,
+                output.p_w * scale,
+                self._taken,
+                (low * scale, high * scale),
+                tolerance_var * scale,
+            )
+            driver.act(partial(self._node.take_readback, readback))
+            self._worked_at = clock()
+            pending = setpoint and setpoint.number != self._taken
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_EAGER_POLL_S if pending else _POLL_S):
+                    await self._news.wait()
+
+    async def _write(
+        self, inverter: SunSpecInverter, setpoint: Setpoint, last: _Written | None, now_var: float
+    ) -> _Written | None:
+        """Write if the value is new or the timer needs it, but never sooner than the interval."""
+        low, high = inverter.limits_var
+        q_var = max(low, min(high, (setpoint.q_kvar or 0) / self._kvar_per_var))
+        wait_s = self._wrote_at + self._settings.write_interval_s - clock()
+        if last is None:
+            # After a failure, it is not back until it has taken a write.
+            await asyncio.sleep(wait_s)
+        else:
+            same = abs(q_var - last.q_var) < inverter.resolution_var and low <= last.q_var <= high
+            if same:
+                last.number = setpoint.number
+            refresh_at = self._wrote_at + setpoint.revert_s / _REFRESHES_PER_REVERSION
+            if wait_s > 0 or (same and clock() < refresh_at):
+                return last
+        self._held = inverter
+        try:
+            told_var = await inverter.command(q_var, setpoint.revert_s)
+        finally:
+            self._wrote_at = clock()
+        if last and told_var == last.q_var:
+            last.number = setpoint.number
+            return last
+        return _Written(setpoint.number, told_var, now_var, clock())
+
+    async def _release(self) -> str | None:
+        """Returns why it failed, if it did."""
+        try:
+            async with asyncio.timeout(_RELEASE_S):
+                if self._held:
+                    await self._held.release()
+        except (DeviceError, TimeoutError) as error:
+            return str(error) or "no answer"
+        self._held = None
+        return None
+
+
+def _went_the_other_way(written: _Written, q_var: float, tolerance_var: float) -> bool:
+    further = abs(q_var - written.q_var) > abs(written.before_var - written.q_var) + tolerance_var
+    return further and abs(q_var + written.q_var) <= tolerance_var

@@ -1,0 +1,58 @@
+"""Carries a PMU's phasors to a compensator."""
+
+import asyncio
+import cmath
+from functools import partial
+from typing import NoReturn
+
+from varmesh.devices.c37118 import flaw
+from varmesh.errors import DeviceError
+from varmesh.runtime import Driver, clock
+from varmesh_services.devices.channels import find_channels, find_station, voltage_of
+from varmesh_services.devices.compensator import DeviceCompensator
+from varmesh_services.devices.pmu import Stream, open_stream
+
+_RETRY_S = 0.5
+# Time bases differ, so one instant has stamps that differ by up to a tick of either.
+_SAME_INSTANT_S = 5e-4
+_BRIEF_FLAW_S = 1.0
+
+
+async def follow_pmu(node: DeviceCompensator, host: str, port: int, driver: Driver) -> NoReturn:
+    assert node.devices.pmu
+    while True:
+        try:
+            async with open_stream(host, port, node.devices.pmu) as stream:
+                await _follow(node, stream, driver)
+        except DeviceError as error:
+            driver.act(partial(node.lose, "PMU", str(error)))
+        await asyncio.sleep(_RETRY_S)
+
+
+async def _follow(node: DeviceCompensator, stream: Stream, driver: Driver) -> NoReturn:
+    settings, rate_hz = node.devices.pmu, node.devices.frame_rate_hz
+    assert settings and settings.nominal_v
+    known, position, channels = None, 0, None
+    good_at = None
+    while True:
+        configuration, frame = await stream.data()
+        good_at = good_at or clock()
+        if configuration is not known:
+            known, position, channels = configuration, find_station(configuration, settings), None
+        block = stream.block(configuration, frame, position)
+        problem = flaw(frame, block) if block else "at odds with its configuration"
+        if block and not problem:
+            channels = channels or find_channels(configuration.stations[position], block, settings)
+            voltage = voltage_of(block, channels)
+            stamp_s = configuration.time_s(frame)
+            shared_s = round(stamp_s * rate_hz) / rate_hz
+            if not cmath.isfinite(voltage):
+                problem = "without a phasor"
+            elif abs(stamp_s - shared_s) > _SAME_INSTANT_S:
+                problem = "stamped between the instants that the others measure at"
+            else:
+                driver.act(partial(node.take_phasor, shared_s, voltage / settings.nominal_v))
+                good_at = clock()
+        # At least one stamp in each second is shared.
+        if problem and clock() - good_at > 1 + _BRIEF_FLAW_S:
+            driver.act(partial(node.lose, "PMU", f"its frames are {problem}"))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 # A PMU's window reaches this far back from its time stamp.
 _HALF_WINDOW_S = 0.02
 _USUAL_LATENCY_S = 0.1
-_MAX_LATENCY_S = 10.0
+MAX_LATENCY_S = 10.0
 _MAX_STATES = 2048
 
 
@@ -38,7 +38,7 @@ class Timeline:
         if self._stated_s is not None:
             return self._stated_s
         quickest_s = min(self._transits)
-        return max(_USUAL_LATENCY_S, quickest_s if quickest_s <= _MAX_LATENCY_S else 0)
+        return max(_USUAL_LATENCY_S, quickest_s if quickest_s <= MAX_LATENCY_S else 0)
 
     def state_before(self, time_s: float) -> InverterState | None:
         """`time_s` is on the meter's clock, and has arrived. None if nothing recent is known."""

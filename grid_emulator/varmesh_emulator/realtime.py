@@ -1,0 +1,143 @@
+"""The emulator against the clock: it counts missed deadlines, and stands behind its devices.
+
+PMU frames and MQTT measurements with one time stamp come from one solution, so they can be mixed.
+"""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+from varmesh.messages import Measurement, Message, Setpoint, Status
+from varmesh.scenario import Site
+from varmesh.study import Study
+from varmesh_emulator.inverter import InverterModel
+from varmesh_emulator.servers.pmus import PmuStreams
+from varmesh_emulator.servers.sunspec import Nameplate, SunSpecDevice
+from varmesh_emulator.service import Emulator
+
+_CATCH_UP_S = 1.0
+_REPORT_EVERY_S = 10.0
+_LATE_SHARE = 0.1
+_NEVER_S = 1e12
+
+
+class RealTimeEmulator(Emulator):
+    def __init__(self, study: Study, instance: str) -> None:
+        super().__init__(study, instance)
+        served, scenario = study.plan.served, study.scenario
+        self.pmus = PmuStreams(scenario, served)
+        self.units = {bus: served[bus].number for bus in study.sites if bus in served}
+        self._devices = {bus: SunSpecDevice(self._nameplate(bus)) for bus in self.units}
+        for bus, site in study.sites.items():
+            real = site.inverter and not site.inverter.emulated
+            if bus not in self._stations and (real or served):
+                self._attach(bus)
+            if real:
+                # The device has its own limits and lag, which its read-back shows already.
+                self._stations[bus].inverter = InverterModel(Site(bus=bus))
+        self._frame_at = -math.inf
+        """When the MQTT side is due."""
+        self._rate_hz = 0.0
+        self._slot = 0
+        """The last frame's number, counted from 1970 at that rate."""
+        self.deadlines_missed = 0
+        self._reported_at, self._reported_missed, self._due = -math.inf, 0, 0
+        self._overloaded = False
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        device = self._devices.get(message.bus) if type(message) is Setpoint else None
+        if device and device.target_var is not None:
+            return []
+        self.wake_at = self._frame_at
+        sent = super().receive(message, now)
+        self._frame_at = self.wake_at
+        self._schedule()
+        return sent
+
+    def tick(self, now: float) -> list[Message]:
+        for bus, device in self._devices.items():
+            if now >= device.revert_at:
+                device.revert()
+                self._steer(bus, now)
+        stamps = self._stamps_due(now)
+        sent: list[Message] = []
+        if now >= self._frame_at:
+            sent = super().tick(now)
+            self._frame_at = self.wake_at
+        for time_s in stamps if self.pmus.wanted else ():
+            voltages = {
+                message.bus: cmath.rect(message.vm_pu, math.radians(message.va_deg))
+                for message in self._frame(now - (self._started_at or now), now, time_s)
+                if type(message) is Measurement
+            }
+            self.pmus.publish(time_s, voltages, now)
+        self._schedule()
+        return sent
+
+    def read_registers(self, bus: str, address: int, count: int, now: float) -> list[int]:
+        station, device = self._stations[bus], self._devices[bus]
+        assert station.inverter
+        vm_pu = float(abs(self.solution.voltage_pu[station.index])) if self.solution else 0.0
+        p_w = 1000 * self._study.grid.generation_kw(bus, self._demand)
+        device.show(1000 * station.inverter.q_kvar, p_w, vm_pu, self.pmus.frequency_hz, now)
+        return device.read(address, count)
+
+    def write_registers(self, bus: str, address: int, values: Sequence[int], now: float) -> None:
+        before = self._devices[bus].target_var
+        self._devices[bus].write(address, values, now)
+        if self._devices[bus].target_var != before:
+            self._steer(bus, now)
+        self._schedule()
+
+    def _steer(self, bus: str, now: float) -> None:
+        inverter = self._stations[bus].inverter
+        assert inverter
+        q_kvar = (self._devices[bus].target_var or 0) / 1000
+        number = inverter.setpoint_number
+        inverter.command(Setpoint(bus=bus, q_kvar=q_kvar, number=number, revert_s=_NEVER_S), now)
+        self._frame_at = min(self._frame_at, now)
+
+    def _stamps_due(self, now: float) -> list[float]:
+        """A frame has missed its deadline if the next is due before it is made."""
+        scenario = self._study.scenario
+        rate_hz = scenario.plant.frame_rate_hz
+        if self.pmus.wanted:
+            rate_hz = scenario.server_settings.pmu_rate_hz
+        slot = math.floor(now * rate_hz + 1e-3)
+        last = self._slot if rate_hz == self._rate_hz else slot
+        self._rate_hz, self._slot = rate_hz, slot
+        self._due += slot - last
+        self.deadlines_missed += max(0, slot - last - 1)
+        if now >= self._reported_at + _REPORT_EVERY_S:
+            if missed := self.deadlines_missed - self._reported_missed:
+                self.log.warning("%d of the last %d frames missed their deadline", missed, self._due)
+            self._overloaded = missed > _LATE_SHARE * self._due
+            self._reported_at, self._reported_missed, self._due = now, self.deadlines_missed, 0
+        first = max(last + 1, slot - math.ceil(_CATCH_UP_S * rate_hz))
+        return [number / rate_hz for number in range(first, slot + 1)]
+
+    def _schedule(self) -> None:
+        pmu_at = (self._slot + 1) / self._rate_hz if self._rate_hz else math.inf
+        timers = (device.revert_at for device in self._devices.values())
+        self.wake_at = min(self._frame_at, pmu_at, *timers)
+
+    def _status(self) -> Status:
+        status = super()._status()
+        late = self._overloaded and status.ready
+        condition = "missing real-time deadlines" if late else status.condition
+        return status.model_copy(
+            update={"deadlines_missed": self.deadlines_missed, "condition": condition}
+        )
+
+    def _nameplate(self, bus: str) -> Nameplate:
+        study, served = self._study, self._study.plan.served[bus]
+        q_kvar = study.sites[bus].q_max_kvar
+        if q_kvar is None:
+            # SunSpec has no word for unlimited, and no compensator needs more than all the load.
+            q_kvar = math.ceil(1000 * float(abs(study.grid.loads.power_pu).sum())) or 1000
+        p_kw = max(q_kvar, 2 * abs(study.grid.generation_kw(bus)))
+        # A little over, so that rounding takes nothing from the reactive power rating.
+        s_kva = 1.001 * math.hypot(p_kw, q_kvar)
+        return Nameplate(
+            bus, served.number, 1000 * q_kvar, 1000 * p_kw, 1000 * s_kva, served.nominal_v
+        )

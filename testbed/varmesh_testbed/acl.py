@@ -1,0 +1,87 @@
+"""What each identity may publish and read on a secured broker, and Mosquitto's file for that.
+
+A topic names its sender and its recipient but not the message's type, so whoever may write to a
+compensator may command it. Two compensators get a topic between them only if one leads clusters.
+"""
+
+import collections
+from dataclasses import dataclass, field
+
+from varmesh import topics
+from varmesh.config import Cluster, CompensatorConfig
+from varmesh.identity import identity_of
+from varmesh.names import EMULATOR, MONITOR, compensator_name, role_of
+from varmesh.planning import Plan
+
+DASHBOARD, OPERATOR = "dashboard", "operator"
+
+# Clusters merge across lost members. Three in a row heal two neighbours that are lost together.
+_NEAR_HOPS = 3
+_FAR_CLUSTERS = 64
+
+
+@dataclass
+class Rights:
+    read: set[str] = field(default_factory=lambda: {topics.BOARD})
+    write: set[str] = field(default_factory=set)
+
+
+def rights_of(plan: Plan) -> dict[str, Rights]:
+    """By service name."""
+    observed = {topics.STATE, topics.ALL_STATUSES, topics.BOARD}
+    rights = {
+        EMULATOR: Rights(
+            {topics.ALL_SETPOINTS, topics.BOARD},
+            {"plant/measurement/+", topics.STATE, topics.status(EMULATOR)},
+        ),
+        MONITOR: Rights(observed | {topics.FAULT_COMMAND}, {topics.BOARD}),
+        DASHBOARD: Rights(observed | {"control/+/+"}, {topics.FAULT_COMMAND}),
+        OPERATOR: Rights(write={topics.FAULT_COMMAND}),
+    }
+    for name, config in plan.services.items():
+        rights[name] = own = Rights({topics.BOARD, topics.inbox(name)}, {topics.status(name)})
+        if isinstance(config, CompensatorConfig):
+            own.read.add(topics.measurement(config.bus))
+            own.write.add(topics.setpoint(config.bus))
+    for leader, peers in _peers_of_leaders(plan).items():
+        for peer in peers:
+            rights[leader].read.add(topics.status(peer))
+            rights[leader].write.add(topics.control(leader, peer))
+            rights[peer].write.add(topics.control(peer, leader))
+    return rights
+
+
+def acl_text(plan: Plan, prefix: str) -> str:
+    lines = ["# Written by `varmesh credentials`. What is not listed is denied."]
+    for service, rights in rights_of(plan).items():
+        lines += ["", f"user {identity_of(service)}"]
+        lines += [f"topic read {prefix}/{topic}" for topic in sorted(rights.read)]
+        lines += [f"topic write {prefix}/{topic}" for topic in sorted(rights.write)]
+    return "\n".join(lines) + "\n"
+
+
+def _peers_of_leaders(plan: Plan) -> dict[str, set[str]]:
+    configs = [config.secured() for config in plan.services.values()]
+    clusters = {cluster.id: cluster for config in configs for cluster in config.clusters}
+    pccs = {c.bus for c in configs if isinstance(c, CompensatorConfig) and c.pcc}
+    at: dict[str, list[Cluster]] = collections.defaultdict(list)
+    led: dict[str, list[Cluster]] = collections.defaultdict(list)
+    for cluster in clusters.values():
+        for bus in set(cluster.members) - pccs:
+            at[bus].append(cluster)
+        for leader in cluster.leaders:
+            led[leader].append(cluster)
+    peers: dict[str, set[str]] = {}
+    for leader, edge in led.items():
+        reached, hops = {cluster.id for cluster in edge}, 1
+        trusted = role_of(leader) == "supervisor"
+        while edge and (hops < _NEAR_HOPS or (trusted and len(reached) < _FAR_CLUSTERS)):
+            beside = {c.id for cluster in edge for bus in cluster.members for c in at[bus]}
+            edge = [clusters[id_] for id_ in beside - reached]
+            reached, hops = reached | beside, hops + 1
+        peers[leader] = {
+            peer
+            for id_ in reached
+            for peer in (*clusters[id_].leaders, *map(compensator_name, clusters[id_].members))
+        }
+    return peers

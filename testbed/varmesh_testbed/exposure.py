@@ -1,0 +1,71 @@
+"""Where a testbed's own servers listen. Leaving loopback takes credentials or `--insecure`."""
+
+import argparse
+import ipaddress
+from dataclasses import dataclass
+from pathlib import Path
+
+from varmesh.address import LOOPBACK, PLAIN_PORT, TLS_PORT, is_loopback, split_host
+from varmesh.errors import InputError
+from varmesh_testbed.options import add_credentials
+
+
+@dataclass(frozen=True)
+class Exposure:
+    host: str = LOOPBACK
+    port: int | None = None
+    credentials: Path | None = None
+    """The folder that `varmesh credentials` wrote."""
+    insecure: bool = False
+
+    @property
+    def fixed_port(self) -> int | None:
+        """The broker's. Other machines could not guess a free one."""
+        usual = TLS_PORT if self.credentials else PLAIN_PORT
+        return self.port or (None if is_loopback(self.host) else usual)
+
+    @property
+    def devices_host(self) -> str:
+        """Modbus and C37.118 have no credentials, so only `--insecure` exposes them."""
+        return self.host if self.insecure or is_loopback(self.host) else LOOPBACK
+
+
+def reachable(host: str) -> str:
+    """Where this machine finds a server of its own that listens at `host`."""
+    return {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
+
+
+def add_exposure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--listen",
+        default=LOOPBACK,
+        metavar="ADDRESS[:PORT]",
+        help="where the broker listens (default: loopback); beyond it, give --credentials",
+    )
+    add_credentials(parser, "use TLS and ACLs, with this folder from `varmesh credentials`")
+    parser.add_argument(
+        "--insecure",
+        action="store_true",
+        help="let a broker without credentials, and the emulator's devices, listen beyond loopback",
+    )
+
+
+def read_exposure(arguments: argparse.Namespace) -> Exposure:
+    host, port = listen_address(arguments.listen)
+    if not (is_loopback(host) or arguments.credentials or arguments.insecure):
+        raise InputError(
+            f"--listen {arguments.listen} would let anyone on the network command the inverters; "
+            "add --credentials DIR from `varmesh credentials`, or accept that with --insecure"
+        )
+    credentials = arguments.credentials.resolve() if arguments.credentials else None
+    return Exposure(host, port, credentials, arguments.insecure)
+
+
+def listen_address(text: str) -> tuple[str, int | None]:
+    try:
+        host, port = split_host(text)
+        return LOOPBACK if host == "localhost" else str(ipaddress.ip_address(host)), port
+    except ValueError:
+        raise InputError(
+            f"--listen {text!r}: give an IP address of this machine, or 0.0.0.0 for all"
+        ) from None

@@ -1,0 +1,1 @@
+"""What `varmesh probe` finds out about a device."""

@@ -1,0 +1,138 @@
+"""Surveys a SunSpec inverter with the driver that a compensator would use."""
+
+import asyncio
+import contextlib
+import math
+import statistics
+
+from varmesh.devices.modbus import Client
+from varmesh.devices.settings import InverterDevice
+from varmesh.errors import DeviceError
+from varmesh.runtime import clock, stop_signals
+from varmesh_services.devices.chain import Chain
+from varmesh_services.devices.inverter import SunSpecInverter
+from varmesh_services.devices.wiring import place_of
+from varmesh_testbed.probes.report import Report
+
+_USUAL_UNITS = (1, 126)
+_STEPS = (1, -1, 1, -1, 1)
+_RESPONSE_S = 5.0
+
+
+async def probe_inverter(settings: InverterDevice, step_pct: float | None) -> Report:
+    """Writes only if `step_pct` is given."""
+    report = Report(settings.model_dump(exclude_unset=True))
+    try:
+        chain = await _discover(settings, report)
+        with contextlib.closing(chain.client):
+            inverter = await _survey(chain, settings, report)
+            if step_pct:
+                await _check_sign(inverter, step_pct, settings.settle_s, report)
+            else:
+                report.warnings.append("its sign is not checked; --check-sign does that")
+    except DeviceError as error:
+        report.problem = str(error)
+    return report
+
+
+async def _discover(settings: InverterDevice, report: Report) -> Chain:
+    failures = []
+    for unit in (settings.unit,) if "unit" in settings.model_fields_set else _USUAL_UNITS:
+        client = Client(*place_of(settings), unit, settings.timeout_s)
+        await client.connect()
+        try:
+            chain = await Chain.discover(client)
+        except DeviceError as error:
+            client.close()
+            failures.append(error)
+        else:
+            report.settings["unit"] = unit
+            return chain
+    raise failures[0]
+
+
+async def _survey(chain: Chain, settings: InverterDevice, report: Report) -> SunSpecInverter:
+    common = await chain.read(1, "Mn", "Md", "Vr", "SN")
+    keys = {"manufacturer": "Mn", "model": "Md", "version": "Vr", "serial": "SN"}
+    identity = {key: common.text(name) for key, name in keys.items()}
+    report.add("Device", ", ".join(filter(None, identity.values())) or "unnamed", **identity)
+    models = list(chain.models)
+    place = f"unit {report.settings['unit']}, from register {chain.base}"
+    report.add("Models", f"{' '.join(map(str, models))} ({place})", models=models, base=chain.base)
+    inverter = SunSpecInverter(chain, settings, None)
+    await inverter.survey()
+    ratings = inverter.ratings
+    inject, absorb, kva = ratings.inject_var / 1e3, ratings.absorb_var / 1e3, ratings.apparent_va / 1e3
+    report.add(
+        "Ratings",
+        f"injects {inject:g} kvar, absorbs {absorb:g} kvar" + f", {kva:g} kVA" * (kva < math.inf),
+        inject_kvar=inject,
+        absorb_kvar=absorb,
+        rating_kva=kva if kva < math.inf else None,
+    )
+    method, timer = str(inverter.methods[0]), inverter.has_timer
+    text = f"{method}, {'with' if timer else 'without'} a reversion timer"
+    report.add("Setpoint", text, setpoint=method, reversion_timer=timer)
+    if not timer:
+        report.warnings.append("if its compensator is killed, it keeps its last setpoint")
+    output = await inverter.output()
+    q_kvar, p_kw, volts = output.q_var / 1e3, output.p_w / 1e3, output.voltage_v
+    text = f"{q_kvar:g} kvar, {p_kw:g} kW" + (f", {volts:g} V" if volts else "")
+    report.add("Output", f"{text} (model {inverter.meter})", q_kvar=q_kvar, p_kw=p_kw)
+    if await inverter.is_commanded():
+        report.warnings.append("a reactive power setpoint is enabled; is another client at work?")
+    return inverter
+
+
+async def _check_sign(
+    inverter: SunSpecInverter, step_pct: float, settle_s: float, report: Report
+) -> None:
+    """Injection raises the voltage. That tells the sign, whatever the device calls it."""
+    if await inverter.is_commanded():
+        raise DeviceError("it is being commanded, so its sign was not checked; stop that client")
+    low, high = inverter.limits_var
+    step_var = step_pct / 100 * max(high, -low)
+    outputs, voltages = [], []
+    with stop_signals() as stop:
+        try:
+            for direction in _STEPS:
+                await inverter.command(direction * step_var, 2 * (settle_s + _RESPONSE_S))
+                began = clock()
+                while True:
+                    await asyncio.sleep(0.1)
+                    output, waited_s = await inverter.output(), clock() - began
+                    if stop.is_set():
+                        raise DeviceError("the check was interrupted")
+                    moved = not outputs or abs(output.q_var - outputs[-1]) > 0.9 * step_var
+                    if waited_s >= settle_s + (0 if moved else _RESPONSE_S):
+                        break
+                if not moved:
+                    raise DeviceError(f"it did not follow a step of {step_var / 1e3:g} kvar")
+                outputs.append(output.q_var)
+                voltages.append(output.voltage_v or 0.0)
+        finally:
+            with contextlib.suppress(DeviceError):
+                await inverter.release()
+    readback, swing_v = _response(outputs), _response(voltages)
+    if readback == 0:
+        raise DeviceError("its output moved, but not with the steps")
+    follows = 1 if readback > 0 else -1
+    if swing_v:
+        sign = 1 if swing_v > 0 else -1
+        text = f"a positive setpoint {'injects' if sign > 0 else 'absorbs'}"
+        report.add("Sign", f"{text}: the voltage moved by {swing_v:+.3g} V", sign=sign)
+    else:
+        sign = 1
+        report.add("Sign", "unknown: the voltage did not move with the steps", sign=None)
+        report.warnings.append("try a larger --step-pct, or watch a meter, and then set sign")
+    report.add("Read-back", f"has {'the same' if follows > 0 else 'the opposite'} sign")
+    report.settings |= {"sign": sign} | ({"readback_sign": -sign} if follows < 0 else {})
+
+
+def _response(values: list[float]) -> float:
+    """The mean change for a step up; 0 unless every step agrees on its direction."""
+    changes = [
+        direction * (after - before)
+        for direction, before, after in zip(_STEPS[1:], values, values[1:], strict=False)
+    ]
+    return statistics.fmean(changes) if min(changes) > 0 or max(changes) < 0 else 0.0

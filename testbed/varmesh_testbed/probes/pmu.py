@@ -1,0 +1,97 @@
+"""Listens to a C37.118 stream for a moment, with the driver that a compensator would use."""
+
+import cmath
+import collections
+import math
+import statistics
+
+from varmesh.config import Timing
+from varmesh.devices.c37118 import Block, Configuration, Frame, Station, flaw
+from varmesh.devices.commissioning import timing_problem
+from varmesh.devices.settings import PmuDevice
+from varmesh.errors import DeviceError
+from varmesh.runtime import clock
+from varmesh_services.devices.channels import find_channels, find_station, voltage_of
+from varmesh_services.devices.pmu import Stream, open_stream
+from varmesh_services.devices.timeline import MAX_LATENCY_S
+from varmesh_services.devices.wiring import place_of
+from varmesh_testbed.probes.report import Report
+
+_LISTEN_S = 1.0
+
+
+async def probe_pmu(settings: PmuDevice) -> Report:
+    report = Report(settings.model_dump(exclude_unset=True) | {"id": settings.id})
+    try:
+        async with open_stream(*place_of(settings), settings) as stream:
+            configuration = await stream.configuration()
+            _describe(configuration, report)
+            position = find_station(configuration, settings)
+            await _measure(stream, position, settings, report)
+    except DeviceError as error:
+        report.problem = str(error)
+    return report
+
+
+def _describe(configuration: Configuration, report: Report) -> None:
+    rate, stations = configuration.frames_per_s, []
+    report.add("Stream", f"ID code {configuration.id}, {rate:g} frames/s", frames_per_s=rate)
+    for station in configuration.stations:
+        names = [channel.name for channel in station.channels]
+        facts = {"name": station.name, "id": station.id, "format": station.format_name}
+        stations.append(facts | {"nominal_hz": station.nominal_hz, "channels": names})
+        text = f"{station.name} ({station.id}): {station.nominal_hz} Hz, {station.format_name}"
+        report.add("PMU", f"{text}; {', '.join(names)}", stations=stations)
+    if rate < 1:
+        raise DeviceError("it sends less than one frame a second")
+
+
+async def _measure(stream: Stream, position: int, settings: PmuDevice, report: Report) -> None:
+    first = await stream.configuration()
+    good: list[tuple[Frame, Block]] = []
+    flaws: collections.Counter[str] = collections.Counter()
+    delays: list[float] = []
+    end = math.inf
+    while clock() < end:
+        configuration, frame = await stream.data()
+        end = min(end, clock() + _LISTEN_S)
+        delays.append(clock() - configuration.time_s(frame))
+        block = stream.block(configuration, frame, position) if configuration == first else None
+        if problem := flaw(frame, block) if block else "at odds with its configuration":
+            flaws[problem] += 1
+        elif block:
+            good.append((frame, block))
+    report.add("Frames", f"{len(good)} good of {len(delays)}", good=len(good), frames=len(delays))
+    for problem, count in flaws.most_common():
+        if not good:
+            raise DeviceError(f"its frames are {problem}")
+        report.warnings.append(f"{count} frames were {problem}")
+    _show_phasor(first.stations[position], [block for _, block in good], settings, report)
+    delay_s = min(delays)
+    report.add("Latency", f"{delay_s * 1e3:.0f} ms by this clock", latency_ms=delay_s * 1e3)
+    if not -0.05 <= delay_s <= MAX_LATENCY_S:
+        report.warnings.append("its clock and this one disagree, so give latency_ms")
+    elif problem := timing_problem(Timing(), delay_s):
+        report.warnings.append(problem)
+
+
+def _show_phasor(
+    station: Station, blocks: list[Block], settings: PmuDevice, report: Report
+) -> None:
+    channels = find_channels(station, blocks[-1], settings)
+    voltages = [v for block in blocks if cmath.isfinite(v := voltage_of(block, channels))]
+    if not any(voltages):
+        raise DeviceError("its frames hold no voltage")
+    names = [station.channels[at].name for at in channels]
+    report.settings["channel"] = names if len(names) > 1 else names[0]
+    volts, angle_deg = statistics.fmean(map(abs, voltages)), math.degrees(cmath.phase(voltages[-1]))
+    hz = blocks[-1].frequency_hz
+    report.add(
+        "Phasor",
+        f"{volts:.2f} V at {angle_deg:.3f}°, {hz:.3f} Hz, from {', '.join(names)}",
+        voltage_v=volts,
+        angle_deg=angle_deg,
+        frequency_hz=hz if math.isfinite(hz) else None,
+    )
+    if station.format_name.startswith("integer"):
+        report.warnings.append("integers round angles to about 0.005°; prefer a float format")

@@ -110,7 +110,9 @@ class RealTimeEmulator(Emulator):
         self.deadlines_missed += max(0, slot - last - 1)
         if now >= self._reported_at + _REPORT_EVERY_S:
             if missed := self.deadlines_missed - self._reported_missed:
-                self.log.warning("%d of the last %d frames missed their deadline", missed, self._due)
+                self.log.warning(
+                    "%d of the last %d frames missed their deadline", missed, self._due
+                )
             self._overloaded = missed > _LATE_SHARE * self._due
             self._reported_at, self._reported_missed, self._due = now, self.deadlines_missed, 0
         first = max(last + 1, slot - math.ceil(_CATCH_UP_S * rate_hz))

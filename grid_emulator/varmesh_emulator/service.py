@@ -27,6 +27,8 @@ _GATHER_S = 0.002
 # A frame is a message for each station, so on a large grid it cannot follow every setpoint.
 _REST_PER_STATION_S, _STATIONS_WITHOUT_REST = 0.002, 10
 _LOG_EVERY_S = 1.0
+# A periodic frame up to this late keeps the round time stamp that PMUs give it too.
+_LATE_S = 0.5
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Emulator(Node):
         for bus in (*study.grid.pccs, *(b for b, s in study.sites.items() if not s.join_at_s)):
             self._attach(bus)
         self._started_at: float | None = None
-        self._periodic_at = self._status_at = self._log_at = -math.inf
+        self._periodic_at = self._status_at = self._log_at = self._stamped_s = -math.inf
         self._demand = study.demand(0)
         self._solved: tuple[dict[str, float], Demand] | None = None
         self.solution: Solution | None = None
@@ -77,12 +79,17 @@ class Emulator(Node):
         run_time_s = now - self._started_at
         if any(end <= now for _, end in self._faults):
             self._set_faults([pair for pair in self._faults if now < pair[1]])
+        time_s = now
         if now >= self._periodic_at:
             rate_hz = self._study.scenario.plant.frame_rate_hz
-            self._periodic_at = (math.floor(now * rate_hz + 1e-3) + 1) / rate_hz
+            slot = math.floor(now * rate_hz + 1e-3)
+            self._periodic_at = (slot + 1) / rate_hz
+            if slot / rate_hz > max(self._stamped_s, now - _LATE_S):
+                time_s = slot / rate_hz
             self._demand = self._study.demand(run_time_s, (fault for fault, _ in self._faults))
         self.wake_at = self._periodic_at
-        sent = self._frame(run_time_s, now)
+        self._stamped_s = time_s
+        sent = self._frame(run_time_s, now, time_s)
         if now >= self._status_at:
             self._status_at = now + self._study.scenario.timing.heartbeat_s
             sent.append(self._status())
@@ -120,7 +127,7 @@ class Emulator(Node):
                 name = compensator_name(bus)
                 station.faults = [fault for fault, _ in faults if fault.covers(name)]
 
-    def _frame(self, run_time_s: float, now: float) -> list[Message]:
+    def _frame(self, run_time_s: float, now: float, time_s: float) -> list[Message]:
         if self.solution:
             hours = (now - self._framed_at) * self._study.time_scale / 3600
             self._energy_lost_wh += self.solution.losses_w * hours
@@ -137,15 +144,19 @@ class Emulator(Node):
         solution = self._solve(q_kvar, now)
         sent: list[Message] = []
         vm_pu = {}
+        # Off the nominal frequency, every phasor turns against the clock.
+        turn = cmath.rect(
+            1, math.tau * (self._study.scenario.plant.frequency_offset_hz * time_s % 1)
+        )
         for bus, station in self._stations.items() if solution else ():
             assert solution
             voltage = complex(solution.voltage_pu[station.index])
             vm_pu[bus] = abs(voltage)
-            shown = station.meter.read(voltage, station.faults)
+            shown = station.meter.read(voltage * turn, station.faults)
             sent.append(
                 Measurement(
                     bus=bus,
-                    time_s=now,
+                    time_s=time_s,
                     vm_pu=abs(shown),
                     va_deg=math.degrees(cmath.phase(shown)),
                     q_kvar=q_kvar.get(bus, 0.0),

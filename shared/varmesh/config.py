@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from varmesh.devices.settings import Devices
 from varmesh.models import Name, NonNegative, Positive, Settings, WireModel
-from varmesh.names import compensator_name, supervisor_name
+from varmesh.names import compensator_name, role_of, supervisor_name
 
 MAX_CLUSTER_SIZE = 100
 LOCAL_LAWS = ("none", "volt-var")
@@ -115,6 +116,14 @@ class _ServiceConfig(Settings):
     timing: Timing = Timing()
     seed: int = 0
 
+    def secured(self) -> Self:
+        """Without the member that leads once every supervisor is lost, which the ACLs forbid."""
+        clusters = []
+        for cluster in self.clusters:
+            supervisors = tuple(name for name in cluster.leaders if role_of(name) == "supervisor")
+            clusters.append(cluster.model_copy(update={"leaders": supervisors or cluster.leaders}))
+        return self.model_copy(update={"clusters": tuple(clusters)})
+
 
 class SupervisorConfig(_ServiceConfig):
     cluster: Name
@@ -136,6 +145,7 @@ class CompensatorConfig(_ServiceConfig):
     """Given only under voltage limits."""
     joins: bool = False
     """The others were not told of it, so it introduces its clusters."""
+    devices: Devices | None = None
 
     @property
     def name(self) -> str:

@@ -132,6 +132,8 @@ class Status(Message):
     """From firing to sending the updates, for its latest round."""
     received: int = 0
     rejected: int = 0
+    deadlines_missed: int = 0
+    """The emulator's frames that were not made before the next one was due."""
 
     @property
     def topic(self) -> str:

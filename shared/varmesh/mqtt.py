@@ -12,6 +12,7 @@ import math
 import random
 import secrets
 import socket
+import ssl
 from collections.abc import AsyncIterator, Callable
 from typing import NoReturn
 
@@ -19,6 +20,8 @@ import aiomqtt
 
 from varmesh.address import BrokerAddress
 from varmesh.errors import VarmeshError
+from varmesh.identity import client_context
+from varmesh.names import OPERATOR
 
 _KEEPALIVE_S = 4
 _ANSWER_TIMEOUT_S = 5.0
@@ -32,6 +35,7 @@ class Connection:
         self, broker: BrokerAddress, on_payload: Callable[[str, bytes], None], log: logging.Logger
     ) -> None:
         self._broker = broker
+        self._tls = _tls(broker)
         self._on_payload = on_payload
         self._log = log
         self._wanted: frozenset[str] = frozenset()
@@ -53,7 +57,7 @@ class Connection:
         failures = 0
         while True:
             try:
-                async with _session(self._broker, self._on_payload) as client:
+                async with _session(self._broker, self._tls, self._on_payload) as client:
                     self._log.log(
                         logging.INFO if failures else logging.DEBUG, "connected to %s", self._broker
                     )
@@ -63,7 +67,7 @@ class Connection:
                         await anext(client.messages)  # Raises when the connection ends.
             except* (aiomqtt.MqttError, OSError) as errors:
                 if failures % _REMINDER_EVERY == 0:
-                    reason = _reason(errors.exceptions[0])
+                    reason = _reason(errors.exceptions[0], self._broker)
                     self._log.warning("no connection to %s: %s; retrying", self._broker, reason)
             self.connected.clear()
             self._unsent.clear()
@@ -94,15 +98,22 @@ class Connection:
 async def check_reachable(broker: BrokerAddress) -> None:
     """Connect once, or raise an error that names the broker and the reason."""
     try:
-        async with _session(broker, lambda _topic, _payload: None):
+        async with _session(
+            broker, _tls(broker.for_service(OPERATOR)), lambda _topic, _payload: None
+        ):
             pass
     except (aiomqtt.MqttError, OSError) as error:
-        raise VarmeshError(f"cannot reach the broker at {broker}: {_reason(error)}") from None
+        reason = _reason(error, broker)
+        raise VarmeshError(f"cannot reach the broker at {broker}: {reason}") from None
+
+
+def _tls(broker: BrokerAddress) -> ssl.SSLContext | None:
+    return client_context(broker.credentials) if broker.credentials else None
 
 
 @contextlib.asynccontextmanager
 async def _session(
-    broker: BrokerAddress, on_payload: Callable[[str, bytes], None]
+    broker: BrokerAddress, tls: ssl.SSLContext | None, on_payload: Callable[[str, bytes], None]
 ) -> AsyncIterator[aiomqtt.Client]:
     class Handover(asyncio.Queue[aiomqtt.Message]):
         """Queues nothing, so a slow service pushes back on its socket instead of growing."""
@@ -116,6 +127,7 @@ async def _session(
         identifier=f"varmesh{secrets.token_hex(8)}",
         protocol=aiomqtt.ProtocolVersion.V311,
         keepalive=_KEEPALIVE_S,
+        tls_context=tls,
         queue_type=Handover,
         # With a finite timeout, aiomqtt can swallow a cancellation.
         timeout=math.inf,
@@ -136,7 +148,9 @@ async def _session(
                 await anext(client.messages)
 
 
-def _reason(error: BaseException) -> str:
+def _reason(error: BaseException, broker: BrokerAddress) -> str:
     if isinstance(error, TimeoutError):
-        return f"no MQTT answer within {_ANSWER_TIMEOUT_S:g} s"
+        # TLS 1.3 refuses a certificate after the handshake, which aiomqtt reports as silence.
+        cause = "it may have refused the credential" if broker.credentials else "does it need TLS?"
+        return f"no MQTT answer within {_ANSWER_TIMEOUT_S:g} s; {cause}"
     return str(error.__cause__ or error)

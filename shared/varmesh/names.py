@@ -6,6 +6,7 @@ BROKER = "broker"
 DASHBOARD = "dashboard"
 EMULATOR = "emulator"
 MONITOR = "monitor"
+OPERATOR = "operator"
 
 _PLAIN = frozenset(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-:")
 
@@ -25,6 +26,11 @@ def role_of(service: str) -> str:
 def place_of(service: str) -> str:
     """The bus of a compensator, or the cluster of a supervisor."""
     return service.partition(":")[2]
+
+
+def matches(pattern: str, service: str) -> bool:
+    """Whether a compensator's or supervisor's name is the pattern, or falls under its `*`."""
+    return pattern in (service, f"{role_of(service)}:*", "*")
 
 
 @lru_cache(maxsize=8192)

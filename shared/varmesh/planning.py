@@ -23,10 +23,11 @@ from varmesh.config import (
     SupervisorConfig,
     Tuning,
 )
+from varmesh.devices.commissioning import Commissioning, Served
 from varmesh.errors import InputError, suggestion
 from varmesh.grid import Grid
 from varmesh.impedance import effective_impedances, loss_angle, voltage_ratios
-from varmesh.names import compensator_name, supervisor_name
+from varmesh.names import compensator_name, matches, supervisor_name
 from varmesh.scenario import Scenario, Site
 from varmesh.scenario_file import Source
 from varmesh.sensitivity import voltage_responses
@@ -46,6 +47,10 @@ class Plan:
     services: dict[str, ServiceConfig]
     join_at_s: dict[str, float]
     """The services that start late."""
+    external: frozenset[str]
+    """Those that no launcher starts."""
+    served: dict[str, Served]
+    """The buses at which the emulator serves devices."""
 
 
 class DisconnectedError(InputError):
@@ -69,6 +74,7 @@ class _Planner:
         self._scenario, self._control = scenario, scenario.control
         self._grid, self._source = grid, source
         self._ratios = voltage_ratios(grid)
+        self._hardware = Commissioning(scenario, grid, source)
         theta_rad = self._control.theta_rad
         self._tuning = Tuning(
             law=PurePath(self._control.law).name[-200:],
@@ -104,7 +110,16 @@ class _Planner:
             config, current = self._joiner(site, buses, current)
             configs.append(config)
             join_at_s[config.name] = at_s
-        return Plan(tuple(clusters), {config.name: config for config in configs}, join_at_s)
+        services = {config.name: config for config in configs}
+        for position, pattern in enumerate(self._scenario.external):
+            if not any(matches(pattern, service) for service in services):
+                hint = suggestion(pattern, services) or f"; name one like {configs[-1].name!r}"
+                raise self._source.error(("external", position), f"no service {pattern!r}{hint}")
+        external = frozenset(filter(self._is_external, services))
+        return Plan(tuple(clusters), services, join_at_s, external, self._hardware.served)
+
+    def _is_external(self, service: str) -> bool:
+        return any(matches(pattern, service) for pattern in self._scenario.external)
 
     def _first_clusters(self, buses: list[str]) -> list[Cluster]:
         groups = self._groups(buses)
@@ -123,7 +138,9 @@ class _Planner:
         for id_, members, rate_hz, physics in zip(
             ids, groups, rates, self._physics(groups, buses), strict=True
         ):
-            leaders = [compensator_name(bus) for bus in (*members[1:], members[0])][: 1 + _STANDBYS]
+            leaders = [compensator_name(bus) for bus in (*members[1:], members[0])]
+            # Somebody else's compensator may not know how to lead.
+            leaders = sorted(leaders, key=self._is_external)[: 1 + _STANDBYS]
             if self._control.supervisors == "dedicated":
                 others = dict.fromkeys(
                     other for bus in members for other in at[bus] if other != id_
@@ -241,6 +258,7 @@ class _Planner:
             shift_deg=math.degrees(cmath.phase(ratio)),
             response=self._responses.get(site.bus),
             joins=site.join_at_s is not None,
+            devices=self._hardware.devices.get(site.bus),
             **self._common(atlas.known_to(compensator_name(site.bus), site.bus)),
         )
 

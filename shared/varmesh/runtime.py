@@ -6,7 +6,7 @@ import math
 import secrets
 import signal
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -18,6 +18,8 @@ from varmesh.mqtt import Connection
 from varmesh.node import Node
 
 T = TypeVar("T")
+Job = Callable[["Driver"], Coroutine[Any, Any, object]]
+"""I/O beside the broker's, such as a device's. It runs, and is cancelled, with its driver."""
 
 _EPOCH = time.time() - time.monotonic()
 
@@ -32,9 +34,10 @@ def new_instance() -> str:
 
 
 class Driver:
-    def __init__(self, node: Node, broker: BrokerAddress) -> None:
+    def __init__(self, node: Node, broker: BrokerAddress, jobs: Sequence[Job] = ()) -> None:
         self._link = Link(node, new_instance())
-        self.connection = Connection(broker, self._on_payload, node.log)
+        self._jobs = jobs
+        self.connection = Connection(broker.for_service(node.name), self._on_payload, node.log)
         self._loop = asyncio.get_running_loop()
         self._crash: asyncio.Future[NoReturn] = self._loop.create_future()
         self._timer: asyncio.TimerHandle | None = None
@@ -45,17 +48,20 @@ class Driver:
     async def run(self) -> NoReturn:
         """Ends only by cancellation, or with an exception that the node raised."""
         try:
-            async with running(self.connection.run()):
-                await self.connection.connected.wait()
-                self._on_timer()
+            jobs = (job(self) for job in self._jobs)
+            async with running(self.connection.run(), self._start_when_connected(), *jobs):
                 await self._crash
         finally:
             if self._timer:
                 self._timer.cancel()
 
+    async def _start_when_connected(self) -> None:
+        await self.connection.connected.wait()
+        self._on_timer()
+
     def deliver(self, message: Message) -> None:
-        """Hand the node a message, from the broker or from a device in this process."""
-        self._step(lambda now: self._link.deliver(message, now))
+        """Hand the node a message, from the broker or from within this process."""
+        self.act(lambda now: self._link.deliver(message, now))
 
     def _on_payload(self, topic: str, payload: bytes) -> None:
         try:
@@ -67,9 +73,10 @@ class Driver:
 
     def _on_timer(self) -> None:
         self._timer_at = math.inf
-        self._step(self._link.tick)
+        self.act(self._link.tick)
 
-    def _step(self, action: Callable[[float], list[Message]]) -> None:
+    def act(self, action: Callable[[float], list[Message]]) -> None:
+        """Call one of the node's methods with the time, and publish what it returns."""
         if self._crash.done():
             return
         link = self._link
@@ -126,9 +133,11 @@ def run_async(main: Coroutine[Any, Any, T]) -> T:
         return runner.run(main)
 
 
-async def serve(node: Node, broker: BrokerAddress, health_file: Path | None = None) -> None:
+async def serve(
+    node: Node, broker: BrokerAddress, health_file: Path | None = None, jobs: Sequence[Job] = ()
+) -> None:
     """Run a node until a stop signal, touching `health_file` each second while connected."""
-    driver = Driver(node, broker)
+    driver = Driver(node, broker, jobs)
     with stop_signals() as stop:
         async with running(driver.run()):
             while not stop.is_set():

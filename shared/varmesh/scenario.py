@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from varmesh.config import MAX_CLUSTER_SIZE, Rating, Timing
+from varmesh.devices.settings import InverterDevice, PmuDevice, Servers
 from varmesh.faults import Fault
 from varmesh.models import Name, NonNegative, Positive, Settings
 
@@ -38,11 +39,19 @@ class Site(Rating):
     bus: Name
     join_at_s: Positive | None = None
     lag_s: NonNegative | None = None
+    inverter: InverterDevice | None = None
+    pmu: PmuDevice | None = None
+
+
+class Pcc(Settings):
+    bus: Name
+    pmu: PmuDevice
 
 
 class Plant(Settings):
     frame_rate_hz: Annotated[float, Field(ge=0.1, le=100)] = 2.0
     frequency_hz: Annotated[float, Field(ge=10, le=1000)] = 60.0
+    frequency_offset_hz: Annotated[float, Field(ge=-5, le=5)] = 0.0
 
 
 class ProfileSettings(Settings):
@@ -61,12 +70,19 @@ class Scenario(Settings):
     grid: Annotated[str, Field(min_length=1)] = BUILT_IN
     duration_s: Positive | None = None
     seed: int = 0
+    external: tuple[Name, ...] = ()
     control: Control = Control()
     timing: Timing = Timing()
     plant: Plant = Plant()
     profile: ProfileSettings | None = None
     compensators: tuple[Site, ...] = ()
+    pccs: tuple[Pcc, ...] = ()
+    servers: Servers | None = None
     faults: tuple[Fault, ...] = ()
+
+    @property
+    def server_settings(self) -> Servers:
+        return self.servers or Servers()
 
 
 IEEE37_SITES = tuple(

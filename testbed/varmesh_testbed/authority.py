@@ -37,7 +37,9 @@ class Authority:
             return
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if any(folder.iterdir()):
-            raise InputError(f"{folder} is not empty and has no {_AUTHORITY}/; choose another --out")
+            raise InputError(
+                f"{folder} is not empty and has no {_AUTHORITY}/; choose another --out"
+            )
         (folder / ".gitignore").write_text("*\n")
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._certificate = self._sign(_AUTHORITY, self._key, [])

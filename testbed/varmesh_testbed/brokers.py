@@ -1,5 +1,6 @@
-"""The command line and configuration of a private broker on loopback."""
+"""The command line and configuration of a testbed's own broker."""
 
+import contextlib
 import getpass
 import json
 import os
@@ -8,34 +9,62 @@ import socket
 import sysconfig
 from pathlib import Path
 
+from varmesh.address import LOOPBACK, join_host
 from varmesh.errors import InputError
+from varmesh.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 from varmesh.wire import MAX_PAYLOAD_BYTES
 
 _MAX_PACKET_BYTES = 2 * MAX_PAYLOAD_BYTES
 
-MOSQUITTO_SETTINGS = (
-    "allow_anonymous true",
-    "persistence false",
-    "set_tcp_nodelay true",
-    f"max_packet_size {_MAX_PACKET_BYTES}",
-    "connection_messages false",
-)
+
+def mosquitto_settings(listener: str, secured: tuple[str, str] | None = None) -> list[str]:
+    """`secured` is the folder of the broker's credential, and the file of ACLs."""
+    access = ["allow_anonymous true"]
+    if secured:
+        folder, acl = secured
+        access = [
+            f"cafile {folder}/{AUTHORITY_FILE}",
+            f"certfile {folder}/{CERTIFICATE_FILE}",
+            f"keyfile {folder}/{KEY_FILE}",
+            "require_certificate true",
+            "use_identity_as_username true",
+            "allow_anonymous false",
+            f"acl_file {acl}",
+        ]
+    return [
+        f"listener {listener}",
+        *access,
+        "persistence false",
+        "set_tcp_nodelay true",
+        f"max_packet_size {_MAX_PACKET_BYTES}",
+        "connection_messages false",
+    ]
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for probe in probes:
+            probe.bind((LOOPBACK, 0))
+        return [int(probe.getsockname()[1]) for probe in probes]
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    return free_ports(1)[0]
 
 
-def broker_command(kind: str, port: int, folder: Path) -> tuple[str, list[str]]:
+def broker_command(
+    kind: str, port: int, folder: Path, host: str = LOOPBACK, secured: tuple[str, str] | None = None
+) -> tuple[str, list[str]]:
     """Writes its configuration in `folder`. Returns the broker's name and its command line."""
     mosquitto = shutil.which("mosquitto")
     if kind == "mosquitto" and not mosquitto:
         raise InputError("--broker mosquitto: it is not on PATH; install it, or use `embedded`")
+    if secured and (kind == "embedded" or not mosquitto):
+        raise InputError("--credentials needs Mosquitto on PATH: the embedded broker has no ACLs")
     config = folder / "broker.conf"
     if mosquitto and kind != "embedded":
-        lines = [f"listener {port} 127.0.0.1", *MOSQUITTO_SETTINGS]
+        lines = mosquitto_settings(f"{port} {host}", secured)
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             # Changing its user would free it from dying with the launcher.
             lines.append(f"user {getpass.getuser()}")
@@ -50,7 +79,7 @@ def broker_command(kind: str, port: int, folder: Path) -> tuple[str, list[str]]:
         "listen": "127.0.0.1:-1",
         "max_payload": _MAX_PACKET_BYTES,
         "jetstream": {"store_dir": str(folder / "store")},
-        "mqtt": {"listen": f"127.0.0.1:{port}"},
+        "mqtt": {"listen": join_host(host, port)},
     }
     config.write_text(json.dumps(settings, ensure_ascii=False, indent=1), encoding="utf-8")
     return "the embedded broker (NATS)", [nats, "-c", str(config)]

@@ -5,31 +5,47 @@ from typing import Any
 
 import yaml
 
+from varmesh.address import DEFAULT_PREFIX, PLAIN_PORT, TLS_PORT, is_loopback, join_host, split_host
+from varmesh.config import CompensatorConfig
+from varmesh.devices.settings import Devices
+from varmesh.identity import AUTHORITY_FILE, CERTIFICATE_FILE, FILES, KEY_FILE, identity_of
 from varmesh.names import BROKER, DASHBOARD, EMULATOR, MONITOR, role_of
 from varmesh.scenario import BUILT_IN
 from varmesh.study import SCENARIO_FILE, Study
-from varmesh_testbed.brokers import MOSQUITTO_SETTINGS
+from varmesh_testbed.acl import acl_text
+from varmesh_testbed.brokers import mosquitto_settings
 from varmesh_testbed.dashboard.access import TOKEN_VARIABLE, USUAL_PORT
+from varmesh_testbed.exposure import Exposure
+from varmesh_testbed.options import CREDENTIALS_VARIABLE
 from varmesh_testbed.service_options import CONFIG_VARIABLE
 
 COMPOSE_FILE = "docker-compose.yml"
 SUPPORT_FOLDER = "varmesh-stack"
 HEADER = "# Written by `varmesh compose`. Change the scenario and run that again.\n"
 SERVICE_LABEL = "org.varmesh.service"
+SECURED_LABEL = "org.varmesh.secured"
+SECRETS_FOLDER = f"{SUPPORT_FOLDER}/credentials"
 
+_SECRETS = "/run/secrets"
+_PRIVATE = Exposure()
 _MOSQUITTO_IMAGE = "eclipse-mosquitto:2.0.22"
 _HEALTH_FILE = "/tmp/connected"
 _MAX_INLINE_BYTES = 32_000
 
 
-def compose_files(study: Study, build_context: str) -> dict[str, str]:
-    """File names, relative to the project's folder, and their texts."""
-    return _Project(study, build_context).files()
+def compose_files(
+    study: Study, build_context: str, exposure: Exposure = _PRIVATE
+) -> dict[str, str]:
+    """File names, relative to the project's folder, and their texts. Secrets are not among them."""
+    return _Project(study, build_context, exposure).files()
 
 
 class _Project:
-    def __init__(self, study: Study, build_context: str) -> None:
+    def __init__(self, study: Study, build_context: str, exposure: Exposure) -> None:
         self._study = study
+        self._exposure = exposure
+        self._port = TLS_PORT if exposure.credentials else PLAIN_PORT
+        self._secrets: dict[str, dict[str, str]] = {}
         self._build_context = build_context
         self._support: dict[str, str] = {}
         self._keys: dict[str, str] = {}
@@ -43,6 +59,8 @@ class _Project:
         plan = self._study.plan
         services = {BROKER: self._broker()}
         for name, config in plan.services.items():
+            if name in plan.external:
+                continue
             text = config.model_dump_json()
             services[self._key(name)] = service = self._service(name, [role_of(name)])
             if len(text) <= _MAX_INLINE_BYTES:
@@ -50,6 +68,9 @@ class _Project:
             else:
                 service["configs"] = self._mount({f"{self._key(name)}.json": text})
                 service["command"] += ["--config", service["configs"][0]["target"]]
+            if isinstance(config, CompensatorConfig) and config.devices:
+                self._check_reach(name, config.devices)
+                service["environment"]["VARMESH_EMULATOR_HOST"] = EMULATOR
             if name in plan.join_at_s:
                 service["profiles"] = ["join"]
         services[MONITOR] = self._with_study(MONITOR, ["--runs", "/runs"]) | {
@@ -64,7 +85,16 @@ class _Project:
             "depends_on": {key: {"condition": "service_healthy"} for key in earlier},
         }
         services[DASHBOARD] = self._dashboard()  # After the emulator, which must not wait for it.
+        if plan.served:
+            services[EMULATOR]["command"] += ["--listen", "0.0.0.0", "--insecure"]
+            modbus, pmu = self._study.scenario.server_settings.ports
+            services[EMULATOR]["ports"] = [
+                f"{join_host(self._exposure.devices_host, port)}:{port}/{protocol}"
+                for port, protocol in ((modbus, "tcp"), (pmu, "tcp"), (pmu, "udp"))
+            ]
         document: dict[str, Any] = {"services": services, "volumes": {"runs": {}}}
+        if self._secrets:
+            document["secrets"] = self._secrets
         if self._support:
             document["configs"] = {
                 name: {"file": f"./{SUPPORT_FOLDER}/{name}"} for name in self._support
@@ -74,14 +104,25 @@ class _Project:
         return {COMPOSE_FILE: HEADER + text, **support}
 
     def _broker(self) -> dict[str, Any]:
-        settings = "\\n".join(["listener 1883", *MOSQUITTO_SETTINGS, ""])
+        exposure, service = self._exposure, self._confined(BROKER)
+        secured, ping = None, "mosquitto_pub -h 127.0.0.1 -t health -n"
+        if exposure.credentials:
+            service["labels"][SECURED_LABEL] = "true"
+            service["configs"] = self._mount({"acl": acl_text(self._study.plan, DEFAULT_PREFIX)})
+            secured = _SECRETS, service["configs"][0]["target"]
+            ping += f" -p {TLS_PORT} --cafile {_SECRETS}/{AUTHORITY_FILE}"
+            ping += f" --cert {_SECRETS}/{CERTIFICATE_FILE} --key {_SECRETS}/{KEY_FILE}"
+        settings = "\\n".join([*mosquitto_settings(str(self._port), secured), ""])
         script = f"printf '{settings}' > /tmp/broker.conf && exec mosquitto -c /tmp/broker.conf"
-        return self._confined(BROKER) | {
+        host = f"[{exposure.host}]" if ":" in exposure.host else exposure.host
+        return service | {
             "image": _MOSQUITTO_IMAGE,
             "user": "mosquitto",
             "command": ["sh", "-c", script],
-            "ports": ["127.0.0.1:${VARMESH_MQTT_PORT:-18830}:1883"],
-            "healthcheck": _health("mosquitto_pub -h 127.0.0.1 -t health -n"),
+            "ports": [
+                f"{host}:${{VARMESH_MQTT_PORT:-{exposure.fixed_port or 18830}}}:{self._port}"
+            ],
+            "healthcheck": _health(ping),
         }
 
     def _dashboard(self) -> dict[str, Any]:
@@ -95,14 +136,26 @@ class _Project:
         }
         return service | {"ports": [f"{published}:{USUAL_PORT}"]}
 
+    def _check_reach(self, name: str, devices: Devices) -> None:
+        unasked = devices.pmu is not None and devices.pmu.transport == "listen"
+        hosts = (split_host(d.address)[0] for d in (devices.inverter, devices.pmu) if d)
+        if unasked or any(map(is_loopback, hosts)):
+            raise self._study.source.error(
+                (),
+                f"a container can neither reach a device on the host's loopback nor listen for "
+                f'one; add "{name}" to `external` and run it on the host',
+            )
+
     def _service(self, name: str, command: list[str]) -> dict[str, Any]:
+        secured = self._exposure.credentials is not None
         return self._confined(name) | {
             "image": "varmesh:local",
             "pull_policy": "never",
             "command": command,
             "environment": {
-                "VARMESH_BROKER": f"mqtt://{BROKER}:1883",
+                "VARMESH_BROKER": f"{'mqtts' if secured else 'mqtt'}://{BROKER}:{self._port}",
                 "VARMESH_HEALTH_FILE": _HEALTH_FILE,
+                **({CREDENTIALS_VARIABLE: _SECRETS} if secured else {}),
             },
             "depends_on": [BROKER],
             "healthcheck": self._shared["healthcheck"],
@@ -123,7 +176,14 @@ class _Project:
             "tmpfs": ["/tmp:mode=1777"],
             "cap_drop": ["ALL"],
             "logging": self._shared["logging"],
+            **({"secrets": self._credential(name)} if self._exposure.credentials else {}),
         }
+
+    def _credential(self, name: str) -> list[dict[str, str]]:
+        identity = identity_of(name)
+        for file in FILES:
+            self._secrets[f"{identity}.{file}"] = {"file": f"./{SECRETS_FOLDER}/{identity}/{file}"}
+        return [{"source": f"{identity}.{file}", "target": file} for file in FILES]
 
     def _mount(self, files: dict[str, str]) -> list[dict[str, str]]:
         self._support |= files

@@ -12,7 +12,8 @@ from varmesh.address import BrokerAddress
 from varmesh.errors import VarmeshError
 from varmesh.faults import SERVICE_KINDS
 from varmesh.names import BROKER, EMULATOR, role_of
-from varmesh_testbed.compose import SERVICE_LABEL
+from varmesh_testbed.compose import SECRETS_FOLDER, SECURED_LABEL, SERVICE_LABEL
+from varmesh_testbed.exposure import reachable
 
 _PROJECT = "com.docker.compose.project"
 _TARGETS = (BROKER, EMULATOR, "compensator", "supervisor")
@@ -42,7 +43,9 @@ class Project:
         container.reload()
         ports = container.ports or container.attrs["HostConfig"]["PortBindings"]
         bindings = next(filter(None, ports.values()))
-        return BrokerAddress("127.0.0.1", int(bindings[0]["HostPort"] or 0))
+        host = reachable(bindings[0].get("HostIp") or "0.0.0.0")
+        credentials = self.folder / SECRETS_FOLDER if SECURED_LABEL in container.labels else None
+        return BrokerAddress(host, int(bindings[0]["HostPort"] or 0), credentials=credentials)
 
     def switch(self, service: str, kind: str, on: bool) -> None:
         """Does nothing to a container that is in that state already."""

@@ -2,12 +2,20 @@
 
 import argparse
 import ipaddress
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from varmesh.address import LOOPBACK, PLAIN_PORT, TLS_PORT, is_loopback, split_host
+from varmesh.address import LOOPBACK, PLAIN_PORT, TLS_PORT, is_loopback, join_host, split_host
+from varmesh.devices.settings import ALL_PMUS_ID
 from varmesh.errors import InputError
+from varmesh.identity import FILES, client_context, identity_of
+from varmesh.names import BROKER
+from varmesh.planning import Plan
+from varmesh_testbed.acl import rights_of
 from varmesh_testbed.options import add_credentials
+
+_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,28 @@ class Exposure:
     def devices_host(self) -> str:
         """Modbus and C37.118 have no credentials, so only `--insecure` exposes them."""
         return self.host if self.insecure or is_loopback(self.host) else LOOPBACK
+
+
+def describe_servers(plan: Plan, host: str, ports: tuple[int, int]) -> str:
+    numbers = [f"{served.number} is bus {bus}" for bus, served in plan.served.items()]
+    if len(numbers) > _LISTED:
+        numbers[_LISTED:] = ["and so on in the scenario's order"]
+    return (
+        f"Serving SunSpec at {join_host(host, ports[0])} and C37.118 at {join_host(host, ports[1])}"
+        f"\nUnit ids and ID codes: {', '.join(numbers)}; stream {ALL_PMUS_ID} has every PMU"
+    )
+
+
+def check_credentials(folder: Path, plan: Plan, *, own_broker: bool) -> None:
+    """Before anything starts. External services keep theirs on their own machines."""
+    for service in [*[BROKER] * own_broker, *rights_of(plan)]:
+        own = folder / identity_of(service)
+        if service in plan.external:
+            continue
+        if not all(os.access(own / name, os.R_OK) for name in FILES):
+            remedy = f"run `varmesh credentials SCENARIO --out {folder}`"
+            raise InputError(f"{own} holds no readable credential for {service}; {remedy}")
+        client_context(own)
 
 
 def reachable(host: str) -> str:

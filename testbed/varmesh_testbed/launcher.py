@@ -7,15 +7,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from varmesh.address import BrokerAddress
+from varmesh.config import CompensatorConfig
 from varmesh.errors import VarmeshError
 from varmesh.faults import Fault
+from varmesh.identity import identity_of
 from varmesh.messages import FaultCommand
 from varmesh.mqtt import check_reachable
 from varmesh.names import BROKER, DASHBOARD, EMULATOR, role_of
 from varmesh.runtime import Driver, clock, running
 from varmesh.study import SCENARIO_FILE, Study
-from varmesh_testbed.brokers import broker_command, free_port
+from varmesh_testbed.acl import acl_text
+from varmesh_testbed.brokers import broker_command, free_port, free_ports
 from varmesh_testbed.dashboard.companion import Companion
+from varmesh_testbed.exposure import Exposure, describe_servers, reachable
 from varmesh_testbed.monitor import Listener, Monitor
 from varmesh_testbed.options import VARMESH
 from varmesh_testbed.outages import Outages
@@ -32,10 +36,16 @@ class Stopped(Exception):
 
 class Launcher:
     def __init__(
-        self, study: Study, folder: Path, stop: asyncio.Event, say: Callable[[str], None]
+        self,
+        study: Study,
+        folder: Path,
+        stop: asyncio.Event,
+        say: Callable[[str], None],
+        exposure: Exposure,
     ) -> None:
         """`folder` is the run's, and already holds the study's files."""
         self._study, self._folder, self._stop, self._say = study, folder, stop, say
+        self._exposure = exposure
         self._processes = Processes(folder / "logs")
         self._dashboard = Companion(self._processes, say)
         self._on_killed: Callable[[str], None] | None = None
@@ -71,8 +81,13 @@ class Launcher:
         return True
 
     async def _start_broker(self, kind: str, scratch: Path) -> BrokerAddress:
-        broker = BrokerAddress("127.0.0.1", free_port())
-        name, self._processes.commands[BROKER] = broker_command(kind, broker.port, scratch)
+        host, credentials = self._exposure.host, self._exposure.credentials
+        port = self._exposure.fixed_port or free_port()
+        broker, secured = BrokerAddress(reachable(host), port, credentials=credentials), None
+        if credentials:
+            (scratch / "acl").write_text(acl_text(self._study.plan, broker.prefix))
+            secured = str(credentials / BROKER), str(scratch / "acl")
+        name, self._processes.commands[BROKER] = broker_command(kind, port, scratch, host, secured)
         self._processes.start(BROKER)
         deadline = clock() + _START_TIMEOUT_S
         while True:
@@ -88,12 +103,32 @@ class Launcher:
 
     def _write_commands(self, broker: BrokerAddress, scratch: Path) -> None:
         commands, connect = self._processes.commands, ["--broker", str(broker)]
+        connect += ["--credentials", str(broker.credentials)] if broker.credentials else []
         scenario = (self._folder / SCENARIO_FILE).resolve()
         commands[EMULATOR] = [*VARMESH, EMULATOR, str(scenario), *connect]
-        for number, (service, config) in enumerate(self._study.plan.services.items()):
-            path = scratch / f"{number}.json"
+        plan, host, ports = self._study.plan, self._exposure.devices_host, self._device_ports()
+        if plan.served:
+            commands[EMULATOR] += ["--listen", f"[{host}]" if ":" in host else host, "--insecure"]
+            commands[EMULATOR] += ["--modbus-port", str(ports[0]), "--pmu-port", str(ports[1])]
+            self._say(describe_servers(plan, host, ports))
+        for number, (service, config) in enumerate(plan.services.items()):
+            path, options = scratch / f"{number}.json", connect
+            if isinstance(config, CompensatorConfig) and config.devices:
+                devices = config.devices.model_copy(update={"emulator_ports": ports})
+                config = config.model_copy(update={"devices": devices})
+                options = [*connect, "--emulator-host", reachable(host)]
+            if service in plan.external:
+                path = self._folder / "external" / f"{identity_of(service)}.json"
+                path.parent.mkdir(exist_ok=True)
+                config = config.secured() if broker.credentials else config
+                self._say(f"Leaving {service} to another program; its configuration is {path}")
+            else:
+                commands[service] = [*VARMESH, role_of(service), "--config", str(path), *options]
             path.write_text(config.model_dump_json(), encoding="utf-8")
-            commands[service] = [*VARMESH, role_of(service), "--config", str(path), *connect]
+
+    def _device_ports(self) -> tuple[int, int]:
+        settings, free = self._study.scenario.server_settings, free_ports(2)
+        return settings.modbus_port or free[0], settings.pmu_port or free[1]
 
     async def _start_services(
         self, monitor: Monitor, driver: Driver, broker: BrokerAddress, own_broker: bool
@@ -107,7 +142,7 @@ class Launcher:
                 remedy = f"give this one a prefix of its own, as in {broker}/second"
                 raise VarmeshError(f"another testbed is running at {broker}; {remedy}")
         plan = self._study.plan
-        services = [service for service in plan.services if service not in plan.join_at_s]
+        services = [s for s in plan.services if s not in plan.join_at_s and s not in plan.external]
         self._say(f"Starting {len(services)} services and the emulator")
         for service in services:
             self._processes.start(service)

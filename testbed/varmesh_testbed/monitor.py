@@ -149,7 +149,7 @@ class Monitor(Node):
             return "this testbed did not start its broker, so it cannot stop it; use partition"
         if fault.target == BROKER and fault.for_s is None and not self._containers:
             return "give this fault a duration: without a broker, nothing could clear it"
-        if self._study.fault_problem(fault):
+        if self._study.fault_problem(fault) or fault.target in self._study.plan.external:
             return f"{fault.target} was started by hand, so stop it by hand; or use partition"
         return None
 

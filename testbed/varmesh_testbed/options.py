@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
 
 VARMESH = (sys.executable, "-P", "-m", "varmesh_testbed")
 LOCAL_SCENARIO = Path("varmesh.toml")
+CREDENTIALS_VARIABLE = "VARMESH_CREDENTIALS"
 
 
 def add_scenario(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +26,16 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_credentials(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument(
+        "--credentials",
+        type=Path,
+        metavar="DIR",
+        default=os.environ.get(CREDENTIALS_VARIABLE) or None,
+        help=f"{text} (default: ${CREDENTIALS_VARIABLE})",
+    )
 
 
 def add_run_options(parser: argparse.ArgumentParser, default_duration: str) -> None:
@@ -60,6 +72,12 @@ def positive(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
     return value
+
+
+def port(text: str) -> int:
+    if count(text) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port")
+    return int(text)
 
 
 def count(text: str) -> int:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from varmesh.errors import VarmeshError
-from varmesh.names import BROKER, topic_level
+from varmesh.names import BROKER, EMULATOR, topic_level
 
 _GRACE_S = 3.0
 _PR_SET_PDEATHSIG = 1
@@ -64,11 +64,12 @@ class Processes:
         return "\n".join([f"the end of {path}:", *lines]) if lines else f"{path} is empty"
 
     def stop_all(self) -> None:
-        """The broker goes last, so that no service logs its loss."""
-        broker = self._running.pop(BROKER, None)
+        """The emulator outlasts those that release its devices, and the broker everyone."""
+        last = [self._running.pop(name) for name in (EMULATOR, BROKER) if name in self._running]
         _stop(list(self._running.values()))
         self._running.clear()
-        _stop([broker] if broker else [])
+        for process in last:
+            _stop([process])
 
     def _log_path(self, service: str) -> Path:
         return self._log_folder / f"{topic_level(service).replace(':', '-')[:200]}.log"

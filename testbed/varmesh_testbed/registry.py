@@ -14,7 +14,7 @@ def advertised(broker: BrokerAddress) -> Iterator[None]:
     # Without a writable home the testbed still runs, and `--broker` still finds it.
     with contextlib.suppress(OSError):
         entry.parent.mkdir(parents=True, exist_ok=True)
-        entry.write_text(str(broker))
+        entry.write_text(f"{broker}\n{broker.credentials or ''}")
     try:
         yield
     finally:
@@ -28,7 +28,8 @@ def running_testbeds() -> list[BrokerAddress]:
         try:
             if os.name == "posix":
                 os.kill(int(entry.name), 0)
-            found.append(BrokerAddress.parse(entry.read_text()))
+            url, _, credentials = entry.read_text().partition("\n")
+            found.append(BrokerAddress.parse(url, Path(credentials) if credentials else None))
         except (OSError, ValueError):
             entry.unlink(missing_ok=True)
     return found

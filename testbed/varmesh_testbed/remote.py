@@ -8,6 +8,7 @@ from varmesh.errors import InputError, VarmeshError
 from varmesh.faults import Fault
 from varmesh.messages import Board, FaultCommand, Message
 from varmesh.mqtt import check_reachable
+from varmesh.names import OPERATOR
 from varmesh.node import Node
 from varmesh.runtime import Driver, new_instance, running
 
@@ -16,7 +17,7 @@ _PATIENCE_S = 10.0
 
 class _Asker(Node):
     def __init__(self, command: FaultCommand) -> None:
-        super().__init__("operator")
+        super().__init__(OPERATOR)
         self._command = command
         self.answered: asyncio.Future[Board] = asyncio.get_running_loop().create_future()
 

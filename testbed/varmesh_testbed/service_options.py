@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -16,8 +16,8 @@ from varmesh.config import CompensatorConfig, SupervisorConfig
 from varmesh.errors import InputError, suggestion
 from varmesh.names import role_of
 from varmesh.node import Node
-from varmesh.runtime import run_async, serve
-from varmesh_testbed.options import VARMESH, add_scenario
+from varmesh.runtime import Job, run_async, serve
+from varmesh_testbed.options import VARMESH, add_credentials, add_scenario
 
 CONFIG_VARIABLE = "VARMESH_CONFIG"
 
@@ -31,6 +31,7 @@ def add_connection(parser: argparse.ArgumentParser) -> None:
         default=os.environ.get("VARMESH_BROKER", "mqtt://127.0.0.1:1883"),
         help="default: $VARMESH_BROKER, or mqtt://127.0.0.1:1883",
     )
+    add_credentials(parser, "for an mqtts:// broker: its own folder, or the one with all")
     parser.add_argument(
         "--health-file",
         type=Path,
@@ -55,7 +56,7 @@ def read_config(arguments: argparse.Namespace, model: type[Config], selector: st
     where = arguments.config or f"${CONFIG_VARIABLE}"
     try:
         text = arguments.config.read_bytes() if arguments.config else os.environ[CONFIG_VARIABLE]
-        return model.model_validate_json(text)
+        config = model.model_validate_json(text)
     except KeyError:
         raise InputError(f"say which service to run, with {selector} or --config") from None
     except OSError as error:
@@ -64,6 +65,7 @@ def read_config(arguments: argparse.Namespace, model: type[Config], selector: st
         first = invalid.errors()[0]
         cause = ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))
         raise InputError(f"{where}: {cause}; write it anew with --print-config") from None
+    return config.secured() if arguments.credentials else config
 
 
 def become(
@@ -81,11 +83,17 @@ def become(
         file.seek(0)
         os.set_inheritable(file.fileno(), True)
         options = ["--config", f"/dev/fd/{file.fileno()}", "--broker", arguments.broker]
-        options += ["--health-file", str(arguments.health_file)] if arguments.health_file else []
+        for key in ("health_file", "credentials", "emulator_host"):
+            if value := getattr(arguments, key, None):
+                options += [f"--{key.replace('_', '-')}", str(value)]
         os.execv(sys.executable, [*VARMESH, role_of(service), *options])
 
 
-def run_service(node: Node, arguments: argparse.Namespace) -> None:
-    broker = BrokerAddress.parse(arguments.broker)
+def broker_of(arguments: argparse.Namespace) -> BrokerAddress:
+    return BrokerAddress.parse(arguments.broker, arguments.credentials)
+
+
+def run_service(node: Node, arguments: argparse.Namespace, jobs: Sequence[Job] = ()) -> None:
+    broker = broker_of(arguments)
     logging.getLogger("varmesh").setLevel(logging.INFO)
-    run_async(serve(node, broker, arguments.health_file))
+    run_async(serve(node, broker, arguments.health_file, jobs))

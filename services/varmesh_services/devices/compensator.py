@@ -144,13 +144,13 @@ class DeviceCompensator(Compensator):
         self._inverter.forget_phasors()
         if not first:
             return []
-        self.log.warning("lost its %s: %s", device, reason)
+        self.log.warning("cannot use its %s: %s", device, reason)
         self._regroup(now)
         return [self._status()]
 
     def _regain(self, device: str) -> None:
         if self._problems.pop(device, None):
-            self.log.info("its %s is back", device)
+            self.log.info("its %s works", device)
 
     def _feed(
         self, time_s: float, vm_pu: float, va_deg: float, state: InverterState | None, now: float

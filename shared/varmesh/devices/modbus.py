@@ -74,7 +74,7 @@ class Client:
         if len(answer.registers) != count:
             self.close()
             raise DeviceError(f"it answered {len(answer.registers)} registers for {count}")
-        return answer.registers
+        return list(answer.registers)
 
     async def write(self, address: int, values: Sequence[int], name: str) -> None:
         request = registers.WriteMultipleRegistersRequest(address=address, registers=list(values))

@@ -1,7 +1,9 @@
 """Run one compensator."""
 
 import argparse
+import os
 
+from varmesh.address import LOOPBACK
 from varmesh.config import CompensatorConfig
 from varmesh.errors import InputError
 from varmesh.names import compensator_name
@@ -17,6 +19,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--join", action="store_true", help="it is new to a testbed that runs the scenario"
     )
     parser.add_argument("--q-max-kvar", type=positive, metavar="KVAR", help="a joiner's rating")
+    parser.add_argument(
+        "--emulator-host",
+        metavar="HOST",
+        default=os.environ.get("VARMESH_EMULATOR_HOST", LOOPBACK),
+        help="where the emulator's devices are (default: $VARMESH_EMULATOR_HOST, or loopback)",
+    )
     add_config(parser)
 
 
@@ -32,4 +40,11 @@ def run(arguments: argparse.Namespace) -> None:
             study = study.changed(compensators=(*study.scenario.compensators, site))
         become(compensator_name(arguments.bus), study.plan.services, arguments)
     config = read_config(arguments, CompensatorConfig, "--bus")
-    run_service(Compensator(config, new_instance()), arguments)
+    if config.devices is None:
+        run_service(Compensator(config, new_instance()), arguments)
+        return
+    # Imported here, so that a compensator without devices stays small.
+    from varmesh_services.devices.wiring import wire_compensator
+
+    node, jobs = wire_compensator(config, new_instance(), arguments.emulator_host)
+    run_service(node, arguments, jobs)

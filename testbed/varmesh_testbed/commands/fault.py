@@ -16,7 +16,7 @@ from varmesh.mqtt import check_reachable
 from varmesh.runtime import clock, run_async, stop_signals
 from varmesh.scenario_file import Source, parse_scenario, read_scenario
 from varmesh_testbed.containers import Project, running_projects
-from varmesh_testbed.options import LOCAL_SCENARIO, add_json
+from varmesh_testbed.options import LOCAL_SCENARIO, add_credentials, add_json
 from varmesh_testbed.outages import Outages
 from varmesh_testbed.registry import running_testbeds
 from varmesh_testbed.remote import ask
@@ -55,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plane", choices=("control", "plant", "both"), help="default: control")
     parser.add_argument("--broker", metavar="URL", help="which testbed, if several run")
     parser.add_argument("--project", metavar="NAME", help="which Compose project, if several run")
+    add_credentials(parser, "with an mqtts:// --broker: the operator's folder, or the one with all")
     add_json(parser)
 
 
@@ -101,7 +102,7 @@ def _faults(arguments: argparse.Namespace) -> tuple[Fault, ...]:
 
 def _find(arguments: argparse.Namespace) -> tuple[BrokerAddress, Project | None]:
     if arguments.broker:
-        return BrokerAddress.parse(arguments.broker), None
+        return BrokerAddress.parse(arguments.broker, arguments.credentials), None
     if not arguments.project and (brokers := running_testbeds()):
         if len(brokers) > 1:
             raise InputError(f"choose a testbed with --broker: {', '.join(map(str, brokers))}")

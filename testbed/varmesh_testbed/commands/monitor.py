@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from varmesh.address import BrokerAddress
+from varmesh.names import MONITOR
 from varmesh_testbed.experiment import conclude
 from varmesh_testbed.monitor import Monitor
 from varmesh_testbed.options import add_json, add_scenario, load_study
 from varmesh_testbed.recorder import Recorder, claim_folder
-from varmesh_testbed.service_options import add_connection, run_service
+from varmesh_testbed.service_options import add_connection, broker_of, run_service
 from varmesh_testbed.terminal import Progress
 
 
@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    BrokerAddress.parse(arguments.broker)
+    broker_of(arguments).for_service(MONITOR)
     study = load_study(arguments)
     folder = claim_folder(None, arguments.runs)
     with Recorder(folder, study, "monitor") as recorder, Progress(study, 2, live=True) as progress:

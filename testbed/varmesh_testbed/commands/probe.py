@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import tomli_w
 from pydantic import ValidationError
@@ -70,7 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
         for warning in report.warnings:
             print(f"{'Note':<16}{warning}")
         if not report.problem:
-            print(f"\nIt can be used. Under its [[compensators]] entry:\n\n{_toml(report.settings, arguments.kind)}")
+            print("\nIt can be used. Under its [[compensators]] entry:\n")
+            print(f"[compensators.{arguments.kind}]\n{tomli_w.dumps(report.settings)}", end="")
     if report.problem:
         print(f"varmesh: {arguments.address} cannot be used: {report.problem}", file=sys.stderr)
     return 1 if report.problem else 0
@@ -82,11 +83,9 @@ def _settings(model: type[Device], arguments: argparse.Namespace) -> Device:
         settings = model.model_validate({k: v for k, v in given.items() if v is not None})
     except ValidationError as invalid:
         first = invalid.errors()[0]
-        raise InputError(f"{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}") from None
+        raise InputError(
+            f"{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}"
+        ) from None
     if settings.emulated:
         raise InputError("give the emulator's address and port, which `varmesh up` prints")
     return settings
-
-
-def _toml(settings: dict[str, Any], kind: str) -> str:
-    return f"[compensators.{kind}]\n{tomli_w.dumps(settings).rstrip()}"

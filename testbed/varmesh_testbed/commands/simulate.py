@@ -20,5 +20,11 @@ def run(arguments: argparse.Namespace) -> None:
     logging.getLogger("varmesh").setLevel(logging.CRITICAL)
     with Progress(study, default_duration_s(study) / 10, live=False) as progress:
         progress.say(f"Recording in {folder}")
+        if (
+            study.plan.external
+            or any(s.pmu or s.inverter for s in study.sites.values())
+            or study.scenario.pccs
+        ):
+            progress.say("Virtual time has no sockets: devices and external services are emulated")
         record_simulation(study, folder, [progress])
     conclude(folder, study, as_json=arguments.json)

@@ -9,7 +9,15 @@ from varmesh.mqtt import check_reachable
 from varmesh.names import BROKER
 from varmesh.runtime import run_async, stop_signals
 from varmesh.study import Study
+from varmesh_testbed.authority import broker_hosts
 from varmesh_testbed.experiment import conclude
+from varmesh_testbed.exposure import (
+    Exposure,
+    add_exposure,
+    check_credentials,
+    reachable,
+    read_exposure,
+)
 from varmesh_testbed.launcher import Launcher
 from varmesh_testbed.options import add_run_options, load_study
 from varmesh_testbed.recorder import Recorder, claim_folder
@@ -30,13 +38,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-dashboard", dest="dashboard", action="store_false", help="serve no live page"
     )
+    add_exposure(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     study = load_study(arguments)
-    broker = arguments.broker
+    broker, exposure = arguments.broker, read_exposure(arguments)
+    for fault in study.scenario.faults:
+        if fault.target in study.plan.external and fault.kind in ("kill", "pause"):
+            raise InputError(
+                f"{study.source.name}: cannot {fault.kind} {fault.target}, which is external; "
+                "stop it by hand, or use a partition"
+            )
+    if credentials := exposure.credentials:
+        check_credentials(credentials, study.plan, own_broker=broker in _OWN_BROKERS)
+        host = reachable(exposure.host)
+        if broker in _OWN_BROKERS and host not in broker_hosts(credentials):
+            remedy = f"run `varmesh credentials` again with --host {host}"
+            raise InputError(f"the broker's certificate is not for {host}; {remedy}")
     if broker not in _OWN_BROKERS:
-        broker = BrokerAddress.parse(broker)
+        broker = BrokerAddress.parse(broker, credentials)
         for fault in study.scenario.faults:
             if fault.target == BROKER and fault.kind in ("kill", "pause"):
                 raise InputError(
@@ -44,17 +65,21 @@ def run(arguments: argparse.Namespace) -> int:
                     "start; leave out --broker, or use a partition"
                 )
         run_async(check_reachable(broker))
-    return run_async(_run(study, broker, claim_folder(arguments.out), arguments))
+    return run_async(_run(study, broker, exposure, claim_folder(arguments.out), arguments))
 
 
 async def _run(
-    study: Study, broker: BrokerAddress | str, folder: Path, arguments: argparse.Namespace
+    study: Study,
+    broker: BrokerAddress | str,
+    exposure: Exposure,
+    folder: Path,
+    arguments: argparse.Namespace,
 ) -> int:
     # The handlers stay until the summary is out, so that a second Ctrl-C cannot lose it.
     with stop_signals() as stop:
         with Recorder(folder, study, "up") as recorder, Progress(study, 1, live=True) as progress:
             progress.say(f"Recording in {folder}")
-            launcher = Launcher(study, folder, stop, progress.say)
+            launcher = Launcher(study, folder, stop, progress.say, exposure)
             duration_s = study.scenario.duration_s
             if not await launcher.run(
                 broker, [recorder, progress], duration_s, arguments.dashboard

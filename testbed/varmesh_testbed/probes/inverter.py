@@ -62,7 +62,11 @@ async def _survey(chain: Chain, settings: InverterDevice, report: Report) -> Sun
     inverter = SunSpecInverter(chain, settings, None)
     await inverter.survey()
     ratings = inverter.ratings
-    inject, absorb, kva = ratings.inject_var / 1e3, ratings.absorb_var / 1e3, ratings.apparent_va / 1e3
+    inject, absorb, kva = (
+        ratings.inject_var / 1e3,
+        ratings.absorb_var / 1e3,
+        ratings.apparent_va / 1e3,
+    )
     report.add(
         "Ratings",
         f"injects {inject:g} kvar, absorbs {absorb:g} kvar" + f", {kva:g} kVA" * (kva < math.inf),
@@ -92,7 +96,8 @@ async def _check_sign(
         raise DeviceError("it is being commanded, so its sign was not checked; stop that client")
     low, high = inverter.limits_var
     step_var = step_pct / 100 * max(high, -low)
-    outputs, voltages = [], []
+    outputs: list[float] = []
+    voltages: list[float] = []
     with stop_signals() as stop:
         try:
             for direction in _STEPS:

@@ -55,6 +55,7 @@ class PmuStreams:
                 max(served[bus].latency_ms for bus in buses) / 1000,
             )
             for id_, buses in groups.items()
+            if buses
         }
 
     @property

@@ -229,14 +229,17 @@ class SunSpecInverter:
             told_var -= math.copysign(step, told_var)
         value = self._settings.sign * told_var / per_unit if told_var else 0.0
         await self.chain.write(points, method.point, value)
+        # A value under the wrong power of ten must not be enabled.
+        resolution = points.resolution(method.point)
+        if (await self._control_points(method)).resolution(method.point) != resolution:
+            return None
         # Last and every time: some devices act on a new value only then.
         await self.chain.write(points, control.enable, 1)
         after = await self._control_points(method)
         kept = after.number(method.point)
         if kept is None or abs(kept - value) * per_unit > max(step, self.tolerance_var):
             return None
-        same_scale = after.resolution(method.point) == points.resolution(method.point)
-        return told_var if same_scale and after.number(control.enable) == 1 else None
+        return told_var if after.number(control.enable) == 1 else None
 
     async def _select_method(self) -> tuple[Method, Registers]:
         """Put the device in the mode of the best method that it accepts."""

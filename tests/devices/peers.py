@@ -1,0 +1,193 @@
+"""Devices to test against, on loopback. They share no code with varmesh's own.
+
+The inverter's registers are laid out and encoded by pysunspec2, and its Modbus is plain struct.
+"""
+
+import contextlib
+import socket
+import socketserver
+import struct
+import threading
+import time
+
+from sunspec2.device import Model
+
+MODERN = {
+    701: {"Var_SF": 0, "W_SF": 0, "V_SF": -2, "W": 0, "Var": 0, "LNV": 23000, "St": 1, "ConnSt": 1},
+    702: {"Var_SF": 0, "VA_SF": 0, "W_SF": 0, "WMaxRtg": 20000, "VAMaxRtg": 20000}
+    | {"VarMaxInjRtg": 10000, "VarMaxAbsRtg": 6000},
+    704: {"VarSet_SF": 0, "VarSetPct_SF": -1, "VarSet": 0, "VarSetPct": 0, "VarSetMod": 0}
+    | {"VarSetEna": 0, "VarSetEnaRvrt": 0, "VarSetRvrtTms": 0},
+}
+LEGACY = {
+    103: {"VAr_SF": 0, "W_SF": 0, "V_SF": -2, "W": 0, "VAr": 0, "PhVphA": 23000, "St": 4},
+    120: {"VArRtg_SF": 1, "VARtg_SF": 1, "WRtg_SF": 1, "WRtg": 2000, "VARtg": 2000}
+    | {"VArRtgQ1": 1000, "VArRtgQ4": -600},
+    121: {"WMax_SF": 0, "WMax": 16000},
+    122: {"VArAval_SF": 0, "VArAval": 8000},
+    123: {"VArPct_SF": -1, "VArWMaxPct": 0, "VArMaxPct": 0, "VArAvalPct": 0, "VArPct_Mod": 0}
+    | {"VArPct_Ena": 0, "VArPct_RvrtTms": 0, "VArPct_WinTms": 0},
+}
+
+
+def changed(models, **edits):
+    """`m704={"VarSet": None}` takes a point out; `m704=None` the model."""
+    result = dict(models)
+    for key, points in edits.items():
+        model = int(key[1:])
+        result[model] = None if points is None else result.get(model, {}) | points
+    return {model: points for model, points in result.items() if points is not None}
+
+
+class Peer:
+    """A TCP server whose `talk(socket)` runs in a thread for each client."""
+
+    def __init__(self, talk=None):
+        self.talk = talk or self.talk
+        self.port, self._clients = 0, []
+
+    def __enter__(self):
+        peer = self
+
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self):
+                peer._clients.append(self.request)
+                self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                with contextlib.suppress(OSError):
+                    peer.talk(self.request)
+
+        class Server(socketserver.ThreadingTCPServer):
+            allow_reuse_address = daemon_threads = True
+
+        self._server = Server(("127.0.0.1", self.port), Handler)
+        self.port = self._server.server_address[1]
+        self.address = f"127.0.0.1:{self.port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.005,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
+        for client in self._clients:
+            with contextlib.suppress(OSError):
+                client.shutdown(socket.SHUT_RDWR)
+
+
+class Inverter(Peer):
+    """10 kvar up, 6 kvar down and 20 kVA. `q_var` is what it truly injects.
+
+    Like the strictest real ones, it takes a value only when the enable is written, and refuses
+    reads that are too long, or that start or end inside a point.
+    """
+
+    def __init__(self, models=MODERN, *, base=40000, unit=1, lengths=None, end_marker=True):
+        super().__init__()
+        self.unit, self.base = unit, base
+        self.sign = self.readback_sign = 1
+        self.q_var, self.offset_var, self.volts_per_var = 0.0, 0.0, 1e-4
+        self.writes, self.refused_modes = [], ()
+        self.refuses = self.ignores = self.stuck = False
+        self.on_write = self.garble = None
+        self.models, self._points, self._words = {}, {}, dict(enumerate((0x5375, 0x6E53), base))
+        address = base + 2
+        for id_, values in ({1: {"Mn": "Acme", "Md": "Q10", "SN": "42"}} | models).items():
+            if id_ < 60000:
+                self.models[id_] = model = Model(id_)
+                points = [p for name, p in model.points.items() if name not in ("ID", "L")]
+                for name, value in values.items():
+                    model.points[name].value = value
+            else:
+                points = []
+            length = (lengths or {}).get(id_, sum(point.len for point in points))
+            self._words |= {address: id_, address + 1: length}
+            at, address = address + 2, address + 2 + length
+            for point in points:
+                if at + point.len <= address:
+                    self._points[at] = point
+                    at += point.len
+            self._words |= dict.fromkeys(range(at, address), 0)
+        if end_marker:
+            self._words |= {address: 0xFFFF, address + 1: 0}
+
+    def point(self, name):
+        return next(m.points[name] for id_, m in self.models.items() if name in m.points)
+
+    def talk(self, client):
+        file = client.makefile("rb")
+        while len(head := file.read(7)) == 7:
+            transaction, _, size, unit = struct.unpack(">HHHB", head)
+            request = file.read(size - 1)
+            if unit == self.unit:
+                body = self._answer(request)
+                frame = struct.pack(">HHHB", transaction, 0, len(body) + 1, unit) + body
+                client.sendall(self.garble(frame) if self.garble else frame)
+
+    def _answer(self, request):
+        code, address, count = struct.unpack_from(">BHH", request)
+        self._measure()
+        at, data, points = address, b"", []
+        while at < address + count:
+            if point := self._points.get(at):
+                points.append(point)
+                data += _registers(point)
+            elif at in self._words:
+                data += self._words[at].to_bytes(2)
+            else:
+                break
+            at = address + len(data) // 2
+        if at != address + count or count > 125:
+            return bytes([code | 0x80, 2])
+        if code == 3:
+            return bytes([3, len(data)]) + data
+        (point,), name = points, points[0].pdef["name"]
+        value = int.from_bytes(request[6:], signed=point.pdef["type"].startswith("int"))
+        if self.refuses or (name.endswith("Mod") and value in self.refused_modes):
+            return bytes([code | 0x80, 1 if self.refuses else 3])
+        self.writes.append((name, value, time.monotonic()))
+        if self.on_write:
+            self.on_write(name)
+        if not self.ignores:
+            point.value = value
+            if name in ("VarSetEna", "VArPct_Ena") and not self.stuck:
+                self.q_var = self.sign * self._commanded_var(name) if value else 0.0
+        return request[:5]
+
+    def _commanded_var(self, enable):
+        def value(name):
+            return self.point(name).cvalue if self._refresh(name) else 0
+
+        if enable == "VarSetEna":
+            mode = self.point("VarSetMod").value
+            if mode == 4:
+                return value("VarSet")
+            share = value("VarSetPct") / 100
+            return share * ((10000 if share > 0 else 6000) if mode == 1 else 20000)
+        mode = self.point("VArPct_Mod").value
+        share = value((None, "VArWMaxPct", "VArMaxPct", "VArAvalPct")[mode]) / 100
+        return share * (None, 16000, 10000 if share > 0 else 6000, 8000)[mode]
+
+    def _refresh(self, name):
+        """pysunspec2 would keep the scale factor that it saw first."""
+        self.point(name).sf_value = None
+        return self.point(name).value is not None
+
+    def _measure(self):
+        shown = self.readback_sign * self.q_var + self.offset_var
+        for id_, model in self.models.items():
+            if id_ == 701 or 100 < id_ < 114:
+                q, volts = ("Var", "LNV") if id_ == 701 else ("VAr", "PhVphA")
+                if model.points[q].value is None:
+                    continue
+                if id_ in (111, 112, 113):
+                    model.points[q].value = shown
+                    continue
+                model.points[q].value = round(shown / 10 ** model.points[f"{q}_SF"].value)
+                model.points[volts].value = round(100 * (230 + self.volts_per_var * self.q_var))
+
+
+def _registers(point):
+    if point.pdef["type"] == "string":
+        return (point.value or "").encode().ljust(2 * point.len, b"\0")
+    if point.pdef["type"] == "pad":
+        return b"\x80\0"
+    return point.get_mb()

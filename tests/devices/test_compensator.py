@@ -1,0 +1,189 @@
+"""A compensator with its device loops running, over real sockets, with the test as its leader."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import time
+
+import pytest
+
+from devices.peers import MODERN, Inverter, Peer, changed
+from support import study_of
+from varmesh.devices.c37118 import Block, Channel, Configuration, Station
+from varmesh.messages import Request, Update
+from varmesh.runtime import clock, running
+from varmesh_services.devices.wiring import wire_compensator
+
+pytestmark = pytest.mark.realtime
+
+LEADER, NAME = "supervisor:1", "compensator:702"
+
+
+class Pmu(Peer):
+    """Two PMUs in a stream, on an odd time base. The second is ours."""
+
+    status, volts = 0, 230.0
+
+    def talk(self, client):
+        stations = tuple(Station(name, 1, 3, (Channel("V"),), 50) for name in ("other", "ours"))
+        configuration = Configuration(1, stations, 50, time_base=0xFFFFFF)
+        client.sendall(configuration.frame(0).encode())
+        first = math.ceil(time.time() * 50)
+        for slot in range(first, first + 6000):
+            time.sleep(max(0, slot / 50 - time.time()))
+            # Never quite the same twice, like a real one.
+            ours = Block(self.status, (self.volts + slot % 97 / 1000,), 50)
+            blocks = [Block(0x8000, (0,), 50), ours]
+            client.sendall(configuration.data_frame(slot / 50, blocks).encode())
+
+
+class Bench:
+    """Stands in for the driver and the broker."""
+
+    def __init__(self, inverter, pmu, timing=None, **keys):
+        site = {
+            "bus": "702",
+            "q_max_kvar": 800,
+            "inverter": {"address": inverter.address, "scale": 50, "settle_s": 0.2}
+            | {"write_interval_s": 0.1, **keys},
+            "pmu": {"address": pmu.address, "station": "ours", "nominal_v": 230},
+        }
+        study = study_of(compensators=[site], plant={"frame_rate_hz": 10}, timing=timing or {})
+        self.node, self._jobs = wire_compensator(study.plan.services[NAME], "a", "127.0.0.1")
+        self.last = {}
+        self._rounds = itertools.count()
+
+    def act(self, action):
+        self.last |= {message.type: message for message in action(clock())}
+
+    def run(self, script):
+        async def main():
+            async with running(*(job(self) for job in self._jobs)):
+                await self.until_ready()
+                await script()
+
+        asyncio.run(main())
+
+    async def until(self, condition):
+        async with asyncio.timeout(30):
+            while not condition():
+                if self.node.wake_at <= clock():
+                    self.act(self.node.tick)
+                await asyncio.sleep(0.01)
+
+    async def until_ready(self):
+        await self.until(lambda: "status" in self.last and self.last["status"].ready)
+
+    async def until_lost(self, cause):
+        await self.until(lambda: cause in self.last["status"].condition)
+        assert not self.last["status"].ready
+
+    async def step(self, delta_kvar):
+        keys = {"sender": LEADER, "recipient": NAME, "round": str(next(self._rounds))}
+        self.last.pop("reading", None)
+        self.act(lambda now: self.node.receive(Request(**keys, clusters=("1",)), now))
+        await self.until(lambda: "reading" in self.last)
+        ticket = self.last["reading"].ticket
+        update = Update(**keys, ticket=ticket, delta_kvar=delta_kvar, valid_for_s=3)
+        self.act(lambda now: self.node.receive(update, now))
+
+
+@pytest.fixture
+def pmu():
+    with Pmu() as pmu:
+        yield pmu
+
+
+def enables(device):
+    return [at for name, value, at in device.writes if name == "VarSetEna" and value]
+
+
+def test_it_keeps_to_the_ratings_and_the_write_interval_and_releases_on_exit(pmu):
+    with Inverter() as device:
+        # As real ones do, it reads back a little off.
+        device.offset_var = 100
+        bench = Bench(device, pmu, write_interval_s=0.5)
+
+        async def script():
+            await bench.step(700)
+            await bench.step(0)
+            assert device.q_var == 10_000
+            assert bench.last["reading"].price > 0
+            assert bench.last["setpoint"].q_kvar == pytest.approx(10.1 * 50)
+            assert all(round(p.time_s * 10) / 10 == p.time_s for p in bench.last["reading"].phasors)
+            await bench.step(-1400)
+            await bench.step(0)
+            assert device.q_var == -6000
+
+        bench.run(script)
+    assert min(b - a for a, b in itertools.pairwise(enables(device))) >= 0.49
+    assert (device.q_var, device.point("VarSetEna").value) == (0, 0)
+
+
+def test_a_restart_causes_no_jump(pmu):
+    with Inverter() as device:
+        device.q_var = 3000
+        bench = Bench(device, pmu)
+        bench.run(lambda: bench.until(lambda: enables(device)))
+    assert [value for name, value, _ in device.writes if name == "VarSet"] == [3000, 0]
+
+
+def test_a_device_that_fails_is_a_lost_compensator_until_it_works_again(pmu):
+    with contextlib.ExitStack() as plugged:
+        device = plugged.enter_context(Inverter())
+        bench = Bench(device, pmu)
+
+        async def script():
+            await bench.step(100)
+            await bench.step(0)
+            for peer, key, value, cause in (
+                (device, "offset_var", 30_500, "inverter: it reports 32500 var"),
+                (device, "garble", lambda frame: b"HTTP/1.1 400", "not Modbus"),
+                (pmu, "status", 0x2000, "PMU: its frames are flagged unsynchronised"),
+                (pmu, "volts", 23.0, "check nominal_v"),
+            ):
+                before = getattr(peer, key)
+                setattr(peer, key, value)
+                await bench.until_lost(cause)
+                setattr(peer, key, before)
+                await bench.until_ready()
+                await bench.step(0)
+            plugged.close()
+            await bench.until_lost("inverter: ")
+            plugged.enter_context(device)
+            await bench.until_ready()
+            assert device.q_var == 2000
+            device.refuses = True
+            await bench.step(50)
+            await bench.until_lost("refuses to write")
+
+        bench.run(script)
+
+
+def test_a_wrong_sign_ends_control_for_good(pmu):
+    with Inverter() as device:
+        device.sign = -1
+        bench = Bench(device, pmu)
+
+        async def script():
+            await bench.step(100)
+            await bench.until_lost("check sign")
+            await bench.until(lambda: device.point("VarSetEna").value == 0)
+
+        bench.run(script)
+        assert device.q_var == 0
+
+
+def test_a_lost_device_without_a_timer_is_released_after_the_hold(pmu):
+    timing = {"heartbeat_s": 0.2, "lost_after_s": 1, "hold_s": 2}
+    with Inverter(changed(MODERN, m704={"VarSetRvrtTms": None})) as device:
+        bench = Bench(device, pmu, timing)
+
+        async def script():
+            await bench.step(100)
+            await bench.until(lambda: device.q_var == 2000)
+            device.offset_var = 30_500
+            await bench.until(lambda: device.point("VarSetEna").value == 0)
+
+        bench.run(script)

@@ -41,6 +41,11 @@ def mosquitto_settings(listener: str, secured: tuple[str, str] | None = None) ->
     ]
 
 
+def staying_root() -> list[str]:
+    """As another user, Mosquitto could not read its key, and would not die with the launcher."""
+    return [f"user {getpass.getuser()}"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+
+
 def free_ports(count: int) -> list[int]:
     with contextlib.ExitStack() as stack:
         probes = [stack.enter_context(socket.socket()) for _ in range(count)]
@@ -64,10 +69,7 @@ def broker_command(
         raise InputError("--credentials needs Mosquitto on PATH: the embedded broker has no ACLs")
     config = folder / "broker.conf"
     if mosquitto and kind != "embedded":
-        lines = mosquitto_settings(f"{port} {host}", secured)
-        if hasattr(os, "geteuid") and os.geteuid() == 0:
-            # Changing its user would free it from dying with the launcher.
-            lines.append(f"user {getpass.getuser()}")
+        lines = [*mosquitto_settings(f"{port} {host}", secured), *staying_root()]
         config.write_text("\n".join(lines) + "\n")
         return "Mosquitto", [mosquitto, "-c", str(config)]
     scripts = (sysconfig.get_path("scripts"), sysconfig.get_path("scripts", f"{os.name}_user"))

@@ -160,8 +160,12 @@ class Launcher:
 
         self._on_killed = record_kill
         assert monitor.started_at is not None
-        while duration_s is None or clock() < monitor.started_at + duration_s:
-            await self._pause()
+        try:
+            while duration_s is None or clock() < monitor.started_at + duration_s:
+                await self._pause()
+        finally:
+            if (status := monitor.statuses.get(EMULATOR)) and status.deadlines_missed:
+                self._say(f"The emulator missed the deadline of {status.deadlines_missed} frames")
 
     async def _wait_for(self, missing: Callable[[], list[str]]) -> None:
         """Gives up when a minute passes without any of them arriving."""

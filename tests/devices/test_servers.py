@@ -147,7 +147,7 @@ def test_probe_tells_the_sign_by_the_voltage_with_small_steps(flaws, sign, keys)
         vars(device).update(flaws)
         found = probe("inverter", device.address, "--check-sign", "--settle-s", 0.1)
     assert found["sign"] == sign
-    assert found["settings"] == {"address": device.address, "unit": 1, **keys}
+    assert found["settings"] == {"address": device.address, "unit": 1, "settle_s": 0.1, **keys}
     assert max(abs(value) for name, value, _ in device.writes if name == "VarSet") == 500
     assert device.point("VarSetEna").value == 0
 

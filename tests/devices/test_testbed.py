@@ -60,8 +60,7 @@ def test_a_small_inverter_with_the_other_sign_works_among_emulated_parts(tmp_pat
         (tmp_path / "varmesh.toml").write_text(text)
         with Up(tmp_path) as up:
             up.wait_for_losses(OPTIMUM_W)
-            before = device.q_var
-            device.garble = lambda frame: frame[:-1] + b"\0\0"
+            device.garble = lambda frame: frame[::-1]
             merged = {"799", "703", "704"}
             wait_for(lambda: any(merged in led for led in up.leads().values()), "a merge")
             device.garble = None
@@ -69,7 +68,7 @@ def test_a_small_inverter_with_the_other_sign_works_among_emulated_parts(tmp_pat
             summary = holds_the_optimum(up)
         told_var = [value for name, value, _ in device.writes if name == "VarSet" and value][-1]
         assert summary["q_kvar"]["702"] == pytest.approx(-told_var * 40 / 1000, abs=5)
-        assert (before > 5000, device.q_var) == (True, 0)
+        assert (summary["q_kvar"]["702"] > 100, device.q_var) == (True, 0)
 
 
 def test_a_compensator_without_devices_loads_none_of_their_code():

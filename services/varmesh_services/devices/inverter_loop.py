@@ -17,7 +17,7 @@ from varmesh_services.devices.inverter import SunSpecInverter
 
 _POLL_S, _EAGER_POLL_S = 0.25, 0.05
 _RATINGS_EVERY_S = 5.0
-_RETRY_S = 0.5
+_RETRY_S, _RETRY_WRITING_S = 0.5, 5.0
 _RELEASE_S = 2.0
 _REFRESHES_PER_REVERSION = 3
 
@@ -57,6 +57,7 @@ class InverterLoop:
         """Cancelling it releases the device."""
         try:
             while True:
+                began = clock()
                 try:
                     await self._control(await self._open(), driver)
                 except DeviceError as error:
@@ -66,7 +67,8 @@ class InverterLoop:
                 if wrong_sign or clock() - self._worked_at > self._config.timing.hold_s:
                     await self._release()
                 self._client.close()
-                await asyncio.sleep(_RETRY_S)
+                wrote_in_vain = self._worked_at < began < self._wrote_at
+                await asyncio.sleep(_RETRY_WRITING_S if wrote_in_vain else _RETRY_S)
                 if wrong_sign and not self._held:
                     await asyncio.Future()
         finally:

@@ -10,8 +10,10 @@ from varmesh.errors import InputError
 from varmesh.names import BROKER
 from varmesh_testbed.acl import acl_text, rights_of
 from varmesh_testbed.authority import Authority
-from varmesh_testbed.brokers import mosquitto_settings
+from varmesh_testbed.brokers import mosquitto_settings, staying_root
 from varmesh_testbed.options import add_scenario, load_study
+
+_LOCAL = (LOOPBACK, "::1", "localhost", BROKER)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,11 +45,12 @@ def run(arguments: argparse.Namespace) -> None:
     services = list(rights_of(plan))
     try:
         authority = Authority(folder)
-        hosts = authority.certify_broker([LOOPBACK, "::1", "localhost", BROKER, *arguments.host])
+        hosts = authority.certify_broker([*_LOCAL, *arguments.host])
         added = sum(map(authority.admit, services))
         own = (folder / BROKER).resolve()
         (own / "acl").write_text(acl_text(plan, arguments.prefix), encoding="utf-8")
-        lines = mosquitto_settings(f"{TLS_PORT}", (str(own), str(own / "acl")))
+        listener = f"{TLS_PORT}" if set(hosts) - set(_LOCAL) else f"{TLS_PORT} {LOOPBACK}"
+        lines = [*mosquitto_settings(listener, (str(own), str(own / "acl"))), *staying_root()]
         (own / "mosquitto.conf").write_text("\n".join(lines) + "\n", encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot use {error.filename}: {error.strerror}") from None

@@ -78,8 +78,8 @@ class RealTimeEmulator(Emulator):
         station, device = self._stations[bus], self._devices[bus]
         assert station.inverter
         vm_pu = float(abs(self.solution.voltage_pu[station.index])) if self.solution else 0.0
-        p_w = 1000 * self._study.grid.generation_kw(bus, self._demand)
-        device.show(1000 * station.inverter.q_kvar, p_w, vm_pu, self.pmus.frequency_hz, now)
+        q_var, p_w = 1000 * station.inverter.q_kvar, 1000 * station.inverter.p_kw
+        device.show(q_var, p_w, vm_pu, self.pmus.frequency_hz, now)
         return device.read(address, count)
 
     def write_registers(self, bus: str, address: int, values: Sequence[int], now: float) -> None:
@@ -133,13 +133,13 @@ class RealTimeEmulator(Emulator):
 
     def _nameplate(self, bus: str) -> Nameplate:
         study, served = self._study, self._study.plan.served[bus]
-        q_kvar = study.sites[bus].q_max_kvar
-        if q_kvar is None:
+        site = study.sites[bus]
+        if (q_kvar := site.limit_kvar(0)) == math.inf:
             # SunSpec has no word for unlimited, and no compensator needs more than all the load.
             q_kvar = math.ceil(1000 * float(abs(study.grid.loads.power_pu).sum())) or 1000
-        p_kw = max(q_kvar, 2 * abs(study.grid.generation_kw(bus)))
+        p_kw = site.s_max_kva or max(q_kvar, 2 * abs(study.grid.generation_kw(bus)))
         # A little over, so that rounding takes nothing from the reactive power rating.
-        s_kva = 1.001 * math.hypot(p_kw, q_kvar)
+        s_kva = site.s_max_kva or 1.001 * math.hypot(p_kw, q_kvar)
         return Nameplate(
             bus, served.number, 1000 * q_kvar, 1000 * p_kw, 1000 * s_kva, served.nominal_v
         )

@@ -33,7 +33,7 @@ class WithSlowPmu(DeviceCompensator):
 
     def receive(self, message, now):
         sent = super().receive(message, now)
-        if type(message) is Measurement and message.time_s * 4 % 1 == 0:
+        if type(message) is Measurement and message.time_s * self.devices.frame_rate_hz % 1 == 0:
             due = message.time_s + self.devices.pmu.latency_ms / 1000
             heapq.heappush(self.in_transit, (due, message.time_s, message.vm_pu, message.va_deg))
             while self.in_transit and self.in_transit[0][0] <= now:
@@ -88,7 +88,7 @@ def test_a_phasor_counts_for_a_setpoint_only_if_measured_after_it(latency_s, clo
 
 
 def test_the_emulator_counts_and_reports_missed_deadlines():
-    emulator, statuses = RealTimeEmulator(study_of(), "a"), []
+    emulator, statuses = RealTimeEmulator(study_of(plant={"frame_rate_hz": 4}), "a"), []
     for now in [*(k / 4 for k in range(40)), *range(10, 22)]:
         statuses += [m for m in emulator.tick(now) if m.type == "status"]
     assert (statuses[10].deadlines_missed, statuses[10].condition) == (0, "ok")

@@ -97,7 +97,7 @@ def keys_in(folder):
 def test_each_identity_has_a_private_key_that_a_second_run_keeps(credentials):
     before = keys_in(credentials)
     assert len(set(before.values())) == 17 + len(
-        "emulator monitor dashboard operator broker authority".split()
+        ["emulator", "monitor", "dashboard", "operator", "broker", "authority"]
     )
     assert {stat.S_IMODE(path.stat().st_mode) for path in credentials.glob("*/*.key")} == {0o600}
     (credentials.parent / "more.toml").write_text('[[compensators]]\nbus = "701"')

@@ -42,23 +42,31 @@ class _Hardware(Inverter):
     """Allows for coarser numbers, and for a read-back that trails the phasor."""
 
     def __init__(self, config: CompensatorConfig) -> None:
+        self._device_kvar = math.inf
         super().__init__(config)
-        self._rated_kvar, self._least_tolerance_kvar = self.limit_kvar, self._tolerance_kvar
+        self._least_tolerance_kvar = self._tolerance_kvar
         self._digits: tuple[float, float] | None = None
         self._since_s = self._q_then_kvar = 0.0
+
+    @property
+    def limit_kvar(self) -> float:
+        return min(self._rated_kvar, self._device_kvar)
+
+    @limit_kvar.setter
+    def limit_kvar(self, value: float) -> None:
+        self._rated_kvar = value
 
     def fit(self, limit_kvar: float, tolerance_kvar: float) -> bool:
         """True if the limit moved. Following every flicker would leave no phasor usable."""
         self._tolerance_kvar = max(self._least_tolerance_kvar, tolerance_kvar)
-        limit_kvar = min(self._rated_kvar, limit_kvar)
-        moved = abs(limit_kvar - self.limit_kvar) > self._tolerance_kvar / 2
-        self.limit_kvar = limit_kvar if moved else self.limit_kvar
+        moved = abs(limit_kvar - self._device_kvar) > self._tolerance_kvar / 2
+        self._device_kvar = limit_kvar if moved else self._device_kvar
         return moved
 
     def _is_frozen(self, measurement: Measurement) -> bool:
         if (digits := (measurement.vm_pu, measurement.va_deg)) != self._digits:
             self._digits, self._since_s, self._frozen = digits, measurement.time_s, False
-        visible_kvar = min(_VISIBLE_KVAR, _VISIBLE_SHARE * self._rated_kvar)
+        visible_kvar = min(_VISIBLE_KVAR, _VISIBLE_SHARE * self._config.rating.limit_kvar(0))
         if measurement.time_s - self._since_s <= _READBACK_LAG_S:
             self._q_then_kvar = measurement.q_kvar
         elif abs(measurement.q_kvar - self._q_then_kvar) > visible_kvar:

@@ -77,8 +77,8 @@ class InverterLoop:
             self._client.close()
 
     async def _open(self) -> SunSpecInverter:
-        rated_kvar = self._config.rating.q_max_kvar
-        rated_var = rated_kvar / self._kvar_per_var if rated_kvar else None
+        rated_kvar = self._config.rating.limit_kvar(0)
+        rated_var = rated_kvar / self._kvar_per_var
         inverter = await SunSpecInverter.open(self._client, self._settings, rated_var)
         if not inverter.has_timer and not self._warned:
             self._warned = True

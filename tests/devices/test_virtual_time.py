@@ -2,6 +2,7 @@
 
 import cmath
 import heapq
+import itertools
 import math
 
 import pytest
@@ -59,7 +60,7 @@ def test_pmus_that_deliver_seconds_late_slow_the_descent_but_never_reverse_it(la
         simulation.run_until(time_s)
         gaps.append(gap_pct(simulation.monitor.latest.state.losses_w))
     assert gaps[-1] < 0.1
-    assert max(after - before for before, after in zip(gaps, gaps[1:], strict=False)) < 0.01
+    assert max(after - before for before, after in itertools.pairwise(gaps)) < 0.01
 
 
 def test_a_stuck_pmu_is_noticed():

@@ -137,7 +137,9 @@ def test_a_container_gets_its_own_secret_and_the_image_none(credentials, tmp_pat
         ("credentials --out .", "is not empty"),
     ],
 )
-def test_an_unsafe_or_incomplete_request_is_refused(credentials, capsys, words, message):
+def test_an_unsafe_or_incomplete_request_is_refused(credentials, capsys, caplog, words, message):
+    # Commands change this logger's level, which the fixture then puts back.
+    caplog.set_level("WARNING", "varmesh")
     assert main(words.split()) == 2
     assert message in capsys.readouterr().err
 

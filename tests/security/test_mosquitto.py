@@ -120,11 +120,14 @@ def test_one_compensators_credential_cannot_command_another(lab):
         for topic in (*forbidden, allowed):
             sender.publish(f"varmesh/{topic}", "{}")
         arrived = set(iter(lambda: watched.get(timeout=30), allowed))
+        # Rounds go on meanwhile, so there is traffic that it must not overhear.
         lab.wait_for_rounds(8)
+        wait_for(lambda: own in list(overheard.queue), "its measurement")
+        wait_for(lambda: "plant/setpoint/702" in list(plant.queue), "a setpoint")
     for heard in (inbox, plant, monitored):
         arrived |= set(heard.queue)
-    assert "plant/setpoint/702" in arrived and not arrived & forbidden
-    assert {t for t in overheard.queue if not t.endswith("/compensator:702")} == {
+    assert not arrived & forbidden
+    assert {t for t in overheard.queue if not t.endswith("/compensator:702")} <= {
         own,
         "testbed/board",
     }

@@ -10,10 +10,8 @@ from dataclasses import dataclass, field
 from varmesh import topics
 from varmesh.config import Cluster, CompensatorConfig
 from varmesh.identity import identity_of
-from varmesh.names import EMULATOR, MONITOR, OPERATOR, compensator_name, role_of
+from varmesh.names import DASHBOARD, EMULATOR, MONITOR, OPERATOR, compensator_name, role_of
 from varmesh.planning import Plan
-
-DASHBOARD = "dashboard"
 
 # Clusters merge across lost members. Three in a row heal two neighbours that are lost together.
 _NEAR_HOPS = 3

@@ -3,10 +3,12 @@
 import contextlib
 import json
 import queue
+import re
 import shutil
 import ssl
 import subprocess
 import sys
+import urllib.request
 
 import paho.mqtt.client as mqtt
 import pytest
@@ -67,6 +69,16 @@ def test_the_paho_example_takes_a_compensators_place(lab):
     rows = (lab.run / "compensators.csv").read_text().splitlines()
     assert float([row for row in rows if "compensator:709" in row][-1].split(",")[2]) > 50
     assert "by hand" in lab.fault("kill", "compensator:709", status=2).stderr
+
+
+def test_the_dashboard_sees_the_secured_testbed(lab):
+    address = wait_for(lambda: re.search(r"Dashboard at (\S+)", lab.stderr), "the dashboard")[1]
+
+    def losses_are_shown():
+        with urllib.request.urlopen(f"{address}metrics", timeout=30) as answer:
+            return re.search(r"^varmesh_losses\w* \d", answer.read().decode(), re.MULTILINE)
+
+    wait_for(losses_are_shown, "losses in its metrics")
 
 
 def accepted(lab, context):

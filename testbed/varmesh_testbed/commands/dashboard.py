@@ -5,11 +5,11 @@ import logging
 import os
 from pathlib import Path
 
-from varmesh.address import BrokerAddress
+from varmesh.names import DASHBOARD
 from varmesh.runtime import run_async
 from varmesh_testbed.dashboard.access import TOKEN_VARIABLE, USUAL_PORT, Access, listen
 from varmesh_testbed.options import add_scenario, load_study
-from varmesh_testbed.service_options import add_connection
+from varmesh_testbed.service_options import add_connection, broker_of
 
 _NICENESS = 5
 
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     from varmesh.study import SCENARIO_FILE
     from varmesh_testbed.dashboard.service import serve
 
-    broker, recording = BrokerAddress.parse(arguments.broker), None
+    broker, recording = broker_of(arguments).for_service(DASHBOARD), None
     if arguments.scenario and Path(arguments.scenario, "run.json").is_file():
         recording = Path(arguments.scenario)
         arguments.scenario = recording / SCENARIO_FILE

@@ -22,6 +22,8 @@ class Companion:
 
     def start(self, folder: Path, broker: BrokerAddress) -> None:
         self._arguments = [DASHBOARD, str(folder.resolve()), "--broker", str(broker)]
+        if broker.credentials:
+            self._arguments += ["--credentials", str(broker.credentials)]
         self._processes.commands[DASHBOARD] = [*VARMESH, *self._arguments]
         try:
             self._processes.start(DASHBOARD)

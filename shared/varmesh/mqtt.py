@@ -14,7 +14,7 @@ import secrets
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import aiomqtt
 
@@ -28,6 +28,29 @@ _ANSWER_TIMEOUT_S = 5.0
 _BACKOFF_S = (0.1, 2.0)
 _MAX_UNSENT = 20_000
 _REMINDER_EVERY = 15
+
+
+# It logs each failed connection as a failed disconnection; the real reason is logged here.
+_AIOMQTT_LOG = logging.getLogger(f"{__name__}.aiomqtt")
+_AIOMQTT_LOG.setLevel(logging.ERROR)
+
+
+class _Client(aiomqtt.Client):
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt watches the socket a turn later, by when a dying broker may have closed it."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
 
 
 class Connection:
@@ -121,12 +144,13 @@ async def _session(
         def put_nowait(self, item: aiomqtt.Message) -> None:
             on_payload(item.topic.value[len(broker.prefix) + 1 :], item.payload)
 
-    client = aiomqtt.Client(
+    client = _Client(
         broker.host,
         broker.port,
         identifier=f"varmesh{secrets.token_hex(8)}",
         protocol=aiomqtt.ProtocolVersion.V311,
         keepalive=_KEEPALIVE_S,
+        logger=_AIOMQTT_LOG,
         tls_context=tls,
         queue_type=Handover,
         # With a finite timeout, aiomqtt can swallow a cancellation.

@@ -121,10 +121,12 @@ class Launcher:
                 path = self._folder / "external" / f"{identity_of(service)}.json"
                 path.parent.mkdir(exist_ok=True)
                 config = config.secured() if broker.credentials else config
-                self._say(f"Leaving {service} to another program; its configuration is {path}")
             else:
                 commands[service] = [*VARMESH, role_of(service), "--config", str(path), *options]
             path.write_text(config.model_dump_json(), encoding="utf-8")
+        if external := [service for service in plan.services if service in plan.external]:
+            names = ", ".join(external) if len(external) <= 4 else f"{len(external)} services"
+            self._say(f"Leaving {names} to other programs; see {self._folder / 'external'}")
 
     def _device_ports(self) -> tuple[int, int]:
         settings, free = self._study.scenario.server_settings, free_ports(2)

@@ -11,6 +11,7 @@ from varmesh.equations import Equations, Injections
 from varmesh.errors import InputError, NoSolutionError
 from varmesh.grid import BASE_W, Complexes, Demand, Floats, Grid, Indices
 from varmesh.matrices import factorise
+from varmesh.sweeps import Sweeps, can_sweep
 
 __all__ = ["Demand", "PowerFlow", "Solution"]
 
@@ -102,10 +103,14 @@ class PowerFlow:
         self._voltage_rise: Callable[[Complexes], Complexes] = factors.solve
         if count <= _DENSE_UP_TO_BUSES:
             self._voltage_rise = np.ascontiguousarray(factors.solve(np.eye(count) + 0j)).dot
+        elif can_sweep(grid):
+            self._voltage_rise = Sweeps(grid).rise
         self._no_load = equations.flat_voltage
         for _ in range(2):  # the second pass removes the factorisation's rounding
             self._no_load = self._no_load - factors.solve(equations.network_current(self._no_load))
         self._demand, self._injections = _NOMINAL, equations.injections(_NOMINAL)
+        self._compensated = self._injections
+        self._sources = frozenset(grid.sources.bus.tolist())
         self._last = equations.flat_voltage, np.zeros(len(equations.held))
 
     def solve(
@@ -118,7 +123,12 @@ class PowerFlow:
         demand = demand or _NOMINAL
         if demand is not self._demand:
             self._demand, self._injections = demand, self._equations.injections(demand)
-        injections = self._with_compensation(q_kvar) if q_kvar else self._injections
+        self._compensated = self._injections
+        return self.adjust(q_kvar or {})
+
+    def adjust(self, q_kvar: Mapping[str, float]) -> Solution:
+        """The state with these injections changed, and all else as in the last call."""
+        self._compensated = injections = self._with_compensation(q_kvar)
         with np.errstate(all="ignore"):
             state = self._fixed_point(injections) or self._newton(injections)
         if state is None:
@@ -131,13 +141,13 @@ class PowerFlow:
         return Solution(self._equations, injections, *state)
 
     def _with_compensation(self, q_kvar: Mapping[str, float]) -> Injections:
-        constant, index = self._injections.constant.copy(), self.grid.index
-        reactive = constant.imag
+        constant, index = self._compensated.constant.copy(), self.grid.index
+        reactive, own = constant.imag, self._injections.constant.imag
         for bus, value in q_kvar.items():
             if not math.isfinite(value):
                 raise InputError(f"the reactive power at bus {bus!r} is {value}")
-            reactive[index(bus)] += value / BASE_KVA
-        constant[self.grid.sources.bus] = 0
+            if (position := index(bus)) not in self._sources:
+                reactive[position] = own[position] + value / BASE_KVA
         return Injections(constant, self._injections.layers)
 
     def _fixed_point(self, injections: Injections) -> tuple[Complexes, Floats] | None:
@@ -148,11 +158,13 @@ class PowerFlow:
         voltage, held_q = self._last
         last_step = math.inf
         for _ in range(_FIXED_POINT_ITERATIONS):
-            current = (injections.at(voltage) / voltage).conj()
+            current = injections.at(voltage) / voltage
+            np.conjugate(current, out=current)
             if len(held):
                 current[held] -= 1j * held_q / voltage[held].conj()
-            updated = self._no_load + self._voltage_rise(current)
-            step = np.abs(updated - voltage).max()
+            updated = self._voltage_rise(current)
+            updated += self._no_load
+            step = np.abs(np.subtract(updated, voltage, out=current)).max()
             voltage = updated
             if len(held):
                 shortfall = self._equations.held_vm_pu - np.abs(voltage[held])

@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandapower
 import power_grid_model as pgm
+
 from feeders import NOMINAL_KV, Feeder, feeder
 from figures import Disagreement, Figure
-
 from varmesh.grid import Complexes, Floats
 from varmesh.powerflow import PowerFlow
 
@@ -133,6 +133,9 @@ def _pandapower(model: Feeder, sites: list[int]) -> Step:
     def step(site: int, q_kvar: float) -> Answer:
         net.sgen.at[site, "q_mvar"] = q_kvar / 1e3
         pandapower.runpp(net, recycle=recycle, **options)
-        return {"u_pu": net.res_bus.vm_pu.values, "u_angle": np.radians(net.res_bus.va_degree.values)}
+        return {
+            "u_pu": net.res_bus.vm_pu.values,
+            "u_angle": np.radians(net.res_bus.va_degree.values),
+        }
 
     return step

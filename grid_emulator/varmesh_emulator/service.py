@@ -176,9 +176,12 @@ class Emulator(Node):
 
     def _solve(self, q_kvar: dict[str, float], now: float) -> Solution | None:
         if self._solved != (q_kvar, self._demand):
-            self._solved = q_kvar, self._demand
+            before, self._solved = self._solved, (q_kvar, self._demand)
             try:
-                self.solution = self._flow.solve(q_kvar, self._demand)
+                if before and before[1] is self._demand:
+                    self.solution = self._flow.adjust(dict(q_kvar.items() - before[0].items()))
+                else:
+                    self.solution = self._flow.solve(q_kvar, self._demand)
             except NoSolutionError as error:
                 if self.solution:
                     self.log.error("%s", error)

@@ -46,7 +46,7 @@ class Link:
         # After a pause, deadlines that have passed come before the messages that piled up.
         sent = self.tick(now) if self.node.wake_at <= now else []
         self.node.received += 1
-        if type(message) is Board:
+        if type(message) is Board and not self.node.relays:
             self._faults = [
                 (active.fault, math.inf if active.remaining_s is None else now + active.remaining_s)
                 for active in message.faults

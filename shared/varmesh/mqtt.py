@@ -13,10 +13,12 @@ import random
 import secrets
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
-from typing import Any, NoReturn
+import threading
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any, NoReturn, Self
 
 import aiomqtt
+from paho.mqtt.client import Client as PahoClient
 
 from varmesh.address import BrokerAddress
 from varmesh.errors import VarmeshError
@@ -27,6 +29,7 @@ _KEEPALIVE_S = 4
 _ANSWER_TIMEOUT_S = 5.0
 _BACKOFF_S = (0.1, 2.0)
 _MAX_UNSENT = 20_000
+_BATCH = 100
 _REMINDER_EVERY = 15
 
 
@@ -36,21 +39,39 @@ _AIOMQTT_LOG.setLevel(logging.ERROR)
 
 
 class _Client(aiomqtt.Client):
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt watches the socket a turn later, by when a dying broker may have closed it."""
+    def _on_socket_register_write(self, client: PahoClient, userdata: Any, sock: Any) -> None:
+        """Try the socket before waiting for it, and only if it is still the open one.
+
+        aiomqtt always waits, which costs two system calls a message and fails on a closed socket.
+        """
 
         def write() -> None:
+            if sock.fileno() < 0:
+                return
             try:
                 client.loop_write()
             except Exception as error:
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
-
-        def watch() -> None:
-            if sock.fileno() >= 0:
+                return
+            if client.want_write() and sock.fileno() >= 0:
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(watch)
+        if threading.current_thread() is self._loop_thread:
+            self._loop.call_soon(write)
+        else:
+            self._loop.call_soon_threadsafe(write)
+
+    async def __aenter__(self) -> Self:
+        self._loop_thread = threading.current_thread()
+        return await super().__aenter__()
+
+    async def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        """Waits only for the last one to be written."""
+        *earlier, (topic, payload) = messages
+        for message in earlier:
+            self._client.publish(*message)
+        await self.publish(topic, payload)
 
 
 class Connection:
@@ -98,7 +119,7 @@ class Connection:
             failures += 1
             await asyncio.sleep(random.uniform(ceiling / 2, ceiling))
 
-    async def _send(self, client: aiomqtt.Client) -> NoReturn:
+    async def _send(self, client: _Client) -> NoReturn:
         prefix = f"{self._broker.prefix}/"
         current: frozenset[str] = frozenset()
         self._work.set()
@@ -114,8 +135,8 @@ class Connection:
                 current = wanted
             self.connected.set()
             while self._unsent:
-                topic, payload = self._unsent.popleft()
-                await client.publish(prefix + topic, payload)
+                batch = (self._unsent.popleft() for _ in range(min(len(self._unsent), _BATCH)))
+                await client.publish_all((prefix + topic, payload) for topic, payload in batch)
 
 
 async def check_reachable(broker: BrokerAddress) -> None:
@@ -137,7 +158,7 @@ def _tls(broker: BrokerAddress) -> ssl.SSLContext | None:
 @contextlib.asynccontextmanager
 async def _session(
     broker: BrokerAddress, tls: ssl.SSLContext | None, on_payload: Callable[[str, bytes], None]
-) -> AsyncIterator[aiomqtt.Client]:
+) -> AsyncIterator[_Client]:
     class Handover(asyncio.Queue[aiomqtt.Message]):
         """Queues nothing, so a slow service pushes back on its socket instead of growing."""
 

@@ -12,6 +12,9 @@ from varmesh.messages import Message
 
 
 class Node(ABC):
+    relays = False
+    """It only passes messages on to nodes within it, which suffer the faults themselves."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.log = logging.getLogger(f"varmesh.{name}")

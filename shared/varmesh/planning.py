@@ -27,13 +27,14 @@ from varmesh.devices.commissioning import Commissioning, Served
 from varmesh.errors import InputError, suggestion
 from varmesh.grid import Grid
 from varmesh.impedance import effective_impedances, loss_angle, voltage_ratios
-from varmesh.names import compensator_name, matches, supervisor_name
+from varmesh.names import compensator_name, matches, role_of, supervisor_name
 from varmesh.scenario import Scenario, Site
 from varmesh.scenario_file import Source
 from varmesh.sensitivity import voltage_responses
 from varmesh.splitting import split_large
 
 _STANDBYS = 2
+_LEVELS_KNOWN_ABOVE = 3
 _PLACE = ("control", "clusters")
 
 Members = tuple[str, ...]
@@ -284,6 +285,13 @@ class _Atlas:
         led = self._led_by[service]
         borders = [member for cluster in led for member in cluster.members] + ([bus] if bus else [])
         near = [c for border in borders if border not in self._pccs for c in self.at[border]]
+        # Where members lead, two that are lost side by side take a cluster's leaders with them.
+        # So those further down also know the way toward the source.
+        above = [cluster for cluster in led if role_of(cluster.leaders[0]) == "compensator"]
+        for _ in range(_LEVELS_KNOWN_ABOVE):
+            roots = dict.fromkeys(cluster.members[0] for cluster in above)
+            above = [c for root in roots for c in self.at[root] if c.members[0] != root]
+            near += above
         return tuple({cluster.id: cluster for cluster in (*led, *near)}.values())
 
 

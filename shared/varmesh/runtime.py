@@ -134,14 +134,14 @@ def run_async(main: Coroutine[Any, Any, T]) -> T:
 
 
 async def serve(
-    node: Node, broker: BrokerAddress, health_file: Path | None = None, jobs: Sequence[Job] = ()
+    nodes: Sequence[tuple[Node, Sequence[Job]]], broker: BrokerAddress, health_file: Path | None
 ) -> None:
-    """Run a node until a stop signal, touching `health_file` each second while connected."""
-    driver = Driver(node, broker, jobs)
+    """Run nodes until a stop signal, touching `health_file` each second while all are connected."""
+    drivers = [Driver(node, broker, jobs) for node, jobs in nodes]
     with stop_signals() as stop:
-        async with running(driver.run()):
+        async with running(*(driver.run() for driver in drivers)):
             while not stop.is_set():
-                if health_file and driver.connection.connected.is_set():
+                if health_file and all(driver.connection.connected.is_set() for driver in drivers):
                     await asyncio.to_thread(health_file.touch)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(1):

@@ -1,5 +1,6 @@
 """The keys of a scenario file, format version 1. `docs/scenarios.md` describes each."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,6 +11,8 @@ from varmesh.faults import Fault
 from varmesh.models import Name, NonNegative, Positive, Settings
 
 BUILT_IN = "ieee37"
+
+_COMPENSATORS_AT_FULL_PACE = 250
 
 Rate = Annotated[float, Field(gt=0, le=1000)]
 
@@ -79,6 +82,18 @@ class Scenario(Settings):
     pccs: tuple[Pcc, ...] = ()
     servers: Servers | None = None
     faults: tuple[Fault, ...] = ()
+
+    def sized(self) -> "Scenario":
+        """With slower defaults for a large testbed, so that its idle traffic does not grow."""
+        factor = min(20, math.ceil(len(self.compensators) / _COMPENSATORS_AT_FULL_PACE))
+        keys: dict[str, object] = {}
+        if factor > 1 and not self.timing.model_fields_set:
+            keys["timing"] = Timing(**{key: value * factor for key, value in self.timing})
+        devices = self.servers or self.pccs or any(site.pmu for site in self.compensators)
+        if factor > 1 and "frame_rate_hz" not in self.plant.model_fields_set and not devices:
+            rate_hz = self.plant.frame_rate_hz / factor
+            keys["plant"] = Plant.model_validate(dict(self.plant) | {"frame_rate_hz": rate_hz})
+        return self.model_copy(update=keys)
 
     @property
     def server_settings(self) -> Servers:

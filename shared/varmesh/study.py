@@ -40,7 +40,7 @@ class Study:
         """Raises InputError for the first thing that does not fit. `profile` saves reading it."""
         if scenario.grid == BUILT_IN and not scenario.compensators:
             scenario = scenario.model_copy(update={"compensators": IEEE37_SITES})
-        self.scenario = scenario
+        self.scenario = scenario = scenario.sized()
         self.grid = grid
         self.source = source = source or Source()
         if scenario.profile and not profile:
@@ -91,7 +91,12 @@ class Study:
             grid = load_grid(scenario.grid)
         except InputError as error:
             raise source.error(("grid",), str(error)) from None
-        return cls(scenario, grid, source)
+        study = cls(scenario, grid, source)
+        if "law" in scenario.control.model_fields_set:
+            return study
+        from varmesh.analysis.choice import with_default_law  # It builds on this module.
+
+        return with_default_law(study)
 
     def changed(self, **keys: object) -> "Study":
         """The same study with some of the scenario's top-level keys replaced."""

@@ -1,9 +1,12 @@
 """The Compose file of a study: one container for each service, all from one image."""
 
 import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import yaml
+from pydantic import BaseModel
 
 from varmesh.address import DEFAULT_PREFIX, PLAIN_PORT, TLS_PORT, is_loopback, join_host, split_host
 from varmesh.config import CompensatorConfig
@@ -17,6 +20,7 @@ from varmesh_testbed.brokers import mosquitto_settings
 from varmesh_testbed.dashboard.access import TOKEN_VARIABLE, USUAL_PORT
 from varmesh_testbed.exposure import Exposure
 from varmesh_testbed.options import CREDENTIALS_VARIABLE
+from varmesh_testbed.pooling import PoolConfig
 from varmesh_testbed.service_options import CONFIG_VARIABLE
 
 COMPOSE_FILE = "docker-compose.yml"
@@ -24,6 +28,8 @@ SUPPORT_FOLDER = "varmesh-stack"
 HEADER = "# Written by `varmesh compose`. Change the scenario and run that again.\n"
 SERVICE_LABEL = "org.varmesh.service"
 SECURED_LABEL = "org.varmesh.secured"
+CONFIG_FOLDER = "/etc/varmesh"
+IMAGE = "varmesh:local"
 SECRETS_FOLDER = f"{SUPPORT_FOLDER}/credentials"
 
 _SECRETS = "/run/secrets"
@@ -33,15 +39,25 @@ _HEALTH_FILE = "/tmp/connected"
 _MAX_INLINE_BYTES = 32_000
 
 
-def compose_files(
-    study: Study, build_context: str, exposure: Exposure = _PRIVATE
-) -> dict[str, str]:
-    """File names, relative to the project's folder, and their texts. Secrets are not among them."""
-    return _Project(study, build_context, exposure).files()
+@dataclass(frozen=True)
+class Project:
+    document: dict[str, Any]
+    support: dict[str, str]
+    """The names and texts of the files that its configs mount. Secrets are not among them."""
 
 
-class _Project:
-    def __init__(self, study: Study, build_context: str, exposure: Exposure) -> None:
+def project_files(name: str, project: Project) -> dict[str, str]:
+    """File names, relative to the project's folder, and their texts."""
+    text = yaml.dump(project.document, Dumper=_Dumper, sort_keys=False, width=10**9)
+    support = {f"{SUPPORT_FOLDER}/{name}": text for name, text in project.support.items()}
+    return {name: HEADER + text, **support}
+
+
+class ProjectWriter:
+    def __init__(
+        self, study: Study, build_context: str, exposure: Exposure = _PRIVATE, image: str = IMAGE
+    ) -> None:
+        self._image = image
         self._study = study
         self._exposure = exposure
         self._port = TLS_PORT if exposure.credentials else PLAIN_PORT
@@ -55,19 +71,17 @@ class _Project:
             "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
         }
 
-    def files(self) -> dict[str, str]:
+    def project(self, pools: Mapping[str, Sequence[str]]) -> Project:
         plan = self._study.plan
         services = {BROKER: self._broker()}
+        for pool, names in pools.items():
+            pooled = PoolConfig.of([plan.services[name] for name in names])
+            services[self._key(pool)] = self._configured(pool, pooled)
+        elsewhere = plan.external.union(*pools.values())
         for name, config in plan.services.items():
-            if name in plan.external:
+            if name in elsewhere:
                 continue
-            text = config.model_dump_json()
-            services[self._key(name)] = service = self._service(name, [role_of(name)])
-            if len(text) <= _MAX_INLINE_BYTES:
-                service["environment"][CONFIG_VARIABLE] = _literal(text)
-            else:
-                service["configs"] = self._mount({f"{self._key(name)}.json": text})
-                service["command"] += ["--config", service["configs"][0]["target"]]
+            services[self._key(name)] = service = self._configured(name, config)
             if isinstance(config, CompensatorConfig) and config.devices:
                 self._check_reach(name, config.devices)
                 service["environment"]["VARMESH_EMULATOR_HOST"] = EMULATOR
@@ -99,9 +113,16 @@ class _Project:
             document["configs"] = {
                 name: {"file": f"./{SUPPORT_FOLDER}/{name}"} for name in self._support
             }
-        text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=10**9)
-        support = {f"{SUPPORT_FOLDER}/{name}": text for name, text in self._support.items()}
-        return {COMPOSE_FILE: HEADER + text, **support}
+        return Project(document, self._support)
+
+    def _configured(self, name: str, config: BaseModel) -> dict[str, Any]:
+        service, text = self._service(name, [role_of(name)]), config.model_dump_json()
+        if len(text) <= _MAX_INLINE_BYTES:
+            service["environment"][CONFIG_VARIABLE] = _literal(text)
+        else:
+            service["configs"] = self._mount({f"{self._key(name)}.json": text})
+            service["command"] += ["--config", service["configs"][0]["target"]]
+        return service
 
     def _broker(self) -> dict[str, Any]:
         exposure, service = self._exposure, self._confined(BROKER)
@@ -149,7 +170,7 @@ class _Project:
     def _service(self, name: str, command: list[str]) -> dict[str, Any]:
         secured = self._exposure.credentials is not None
         return self._confined(name) | {
-            "image": "varmesh:local",
+            "image": self._image,
             "pull_policy": "never",
             "command": command,
             "environment": {
@@ -165,7 +186,7 @@ class _Project:
         study = self._study
         if study.source.name == BUILT_IN:
             return self._service(name, [name, BUILT_IN, *options])
-        service = self._service(name, [name, f"/etc/varmesh/{SCENARIO_FILE}", *options])
+        service = self._service(name, [name, f"{CONFIG_FOLDER}/{SCENARIO_FILE}", *options])
         return service | {"configs": self._mount(study.files())}
 
     def _confined(self, name: str) -> dict[str, Any]:
@@ -187,7 +208,7 @@ class _Project:
 
     def _mount(self, files: dict[str, str]) -> list[dict[str, str]]:
         self._support |= files
-        return [{"source": name, "target": f"/etc/varmesh/{name}"} for name in files]
+        return [{"source": name, "target": f"{CONFIG_FOLDER}/{name}"} for name in files]
 
     def _key(self, name: str) -> str:
         """A host name for a service, whatever its bus is called."""

@@ -23,6 +23,7 @@ from varmesh_testbed.exposure import Exposure, describe_servers, reachable
 from varmesh_testbed.monitor import Listener, Monitor
 from varmesh_testbed.options import VARMESH
 from varmesh_testbed.outages import Outages
+from varmesh_testbed.pooling import PoolConfig, pools_of
 from varmesh_testbed.processes import Processes
 from varmesh_testbed.registry import advertised
 
@@ -42,10 +43,12 @@ class Launcher:
         stop: asyncio.Event,
         say: Callable[[str], None],
         exposure: Exposure,
+        pools: int | None,
     ) -> None:
         """`folder` is the run's, and already holds the study's files."""
         self._study, self._folder, self._stop, self._say = study, folder, stop, say
         self._exposure = exposure
+        self._pools = pools_of(study.plan, pools)
         self._processes = Processes(folder / "logs")
         self._dashboard = Companion(self._processes, say)
         self._on_killed: Callable[[str], None] | None = None
@@ -65,7 +68,8 @@ class Launcher:
                     broker = await self._start_broker(broker, Path(scratch))
                 self._write_commands(broker, Path(scratch))
                 late = self._study.plan.join_at_s
-                outages = Outages(self._processes, self._processes.commands, late)
+                alone = [name for name in self._processes.commands if name not in self._pools]
+                outages = Outages(self._processes, alone, late)
                 monitor = Monitor(self._study, [*listeners, outages], own_broker=own_broker)
                 driver = Driver(monitor, broker)
                 async with running(driver.run()):
@@ -111,7 +115,15 @@ class Launcher:
             commands[EMULATOR] += ["--listen", f"[{host}]" if ":" in host else host, "--insecure"]
             commands[EMULATOR] += ["--modbus-port", str(ports[0]), "--pmu-port", str(ports[1])]
             self._say(describe_servers(plan, host, ports))
+        for number, (pool, services) in enumerate(self._pools.items()):
+            path = scratch / f"pool-{number}.json"
+            pooled = PoolConfig.of([plan.services[service] for service in services])
+            path.write_text(pooled.model_dump_json(), encoding="utf-8")
+            commands[pool] = [*VARMESH, "pool", "--config", str(path), *connect]
+        in_pools = {service for services in self._pools.values() for service in services}
         for number, (service, config) in enumerate(plan.services.items()):
+            if service in in_pools:
+                continue
             path, options = scratch / f"{number}.json", connect
             if isinstance(config, CompensatorConfig) and config.devices:
                 devices = config.devices.model_copy(update={"emulator_ports": ports})
@@ -145,9 +157,10 @@ class Launcher:
                 raise VarmeshError(f"another testbed is running at {broker}; {remedy}")
         plan = self._study.plan
         services = [s for s in plan.services if s not in plan.join_at_s and s not in plan.external]
-        self._say(f"Starting {len(services)} services and the emulator")
-        for service in services:
-            self._processes.start(service)
+        pooled = f", in {len(self._pools)} shared processes," if self._pools else ""
+        self._say(f"Starting {len(services):,} services{pooled} and the emulator")
+        for name in (*self._pools, *filter(self._processes.commands.get, services)):
+            self._processes.start(name)
         await self._wait_for(lambda: [s for s in services if s not in monitor.statuses])
         # Any order works. This one starts control with the run's clock, as in a simulation.
         self._processes.start(EMULATOR)
@@ -192,5 +205,9 @@ class Launcher:
             if status > 0 or self._on_killed is None:
                 last_words = self._processes.last_words(service)
                 raise VarmeshError(f"{service} ended with status {status}; {last_words}")
-            # Someone signalled it by hand, which is a fault like any other.
-            self._on_killed(service)
+            if service in self._pools:
+                self._say(f"{service} was killed; starting it again")
+                self._processes.start(service)
+            else:
+                # Someone signalled it by hand, which is a fault like any other.
+                self._on_killed(service)

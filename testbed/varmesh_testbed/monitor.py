@@ -176,7 +176,8 @@ class Monitor(Node):
         else:
             self._rounds += status.rounds
             # A service that has just started must not miss a second of the faults in force.
-            self.wake_at = min(self.wake_at, now + 0.02)
+            if self._entries:
+                self.wake_at = min(self.wake_at, now + 0.02)
         fields = {"service", "instance", "ready", "condition", "q_max_kvar", "leads"}
         self._emit(now, "status", **status.model_dump(mode="json", include=fields))
 

@@ -50,6 +50,15 @@ def add_run_options(parser: argparse.ArgumentParser, default_duration: str) -> N
     add_json(parser)
 
 
+def add_pools(parser: argparse.ArgumentParser, unit: str) -> None:
+    parser.add_argument(
+        "--pools",
+        type=lambda text: 0 if text == "0" else count(text),
+        metavar="N",
+        help=f"share N {unit} among the services; 0 gives each its own (the default up to 60)",
+    )
+
+
 def load_study(arguments: argparse.Namespace) -> "Study":
     # Imported here because compensators share this module and must not load NumPy.
     from varmesh.study import Study

@@ -4,11 +4,12 @@ import json
 import math
 from dataclasses import dataclass
 
+from varmesh.analysis.choice import calibrated_if_short
 from varmesh.analysis.prediction import Prediction, predict
 from varmesh.errors import InputError
 from varmesh.grid import Grid
 from varmesh.optimum import Optimum, centralized_optimum
-from varmesh.scenario import BUILT_IN, IEEE37_SITES, Control, Scenario
+from varmesh.scenario import BUILT_IN, IEEE37_SITES, Scenario
 from varmesh.scenario import Site as Compensator
 from varmesh.scenario_file import Source
 from varmesh.siting import Site, best_sites, generator_sites
@@ -36,15 +37,11 @@ def propose(grid: Grid, location: str, count: int | None, all_generators: bool) 
     sites, origin = _sites(grid, location, count, all_generators)
     compensators = tuple(Compensator(bus=site.bus, q_max_kvar=site.q_max_kvar) for site in sites)
     study = Study(Scenario(grid=location, compensators=compensators), grid, Source(location))
-    optimum, prediction = study.optimum(), predict(study)
-    # The default law needs no planning data, so it stays unless it leaves a real part undone.
+    optimum = study.optimum()
     saving_w = study.losses_uncompensated_w - optimum.losses_w
-    reached_w = prediction.losses_w if prediction else math.inf
-    if reached_w - optimum.losses_w > min(0.02 * saving_w, 1e-3 * abs(optimum.losses_w)):
-        calibrated = study.changed(control=Control(law="calibrated"))
-        if (better := predict(calibrated)) and better.losses_w < reached_w:
-            study, prediction = calibrated, better
-    return Proposal(study, sites, origin, optimum, prediction)
+    tolerated_w = min(0.02 * saving_w, 1e-3 * abs(optimum.losses_w))
+    study = calibrated_if_short(study, optimum.losses_w, tolerated_w)
+    return Proposal(study, sites, origin, optimum, predict(study))
 
 
 def _sites(

@@ -18,10 +18,11 @@ from varmesh.names import role_of
 from varmesh.node import Node
 from varmesh.runtime import Job, run_async, serve
 from varmesh_testbed.options import VARMESH, add_credentials, add_scenario
+from varmesh_testbed.pooling import PoolConfig
 
 CONFIG_VARIABLE = "VARMESH_CONFIG"
 
-Config = TypeVar("Config", CompensatorConfig, SupervisorConfig)
+Config = TypeVar("Config", CompensatorConfig, SupervisorConfig, PoolConfig)
 
 
 def add_connection(parser: argparse.ArgumentParser) -> None:
@@ -96,4 +97,4 @@ def broker_of(arguments: argparse.Namespace) -> BrokerAddress:
 def run_service(node: Node, arguments: argparse.Namespace, jobs: Sequence[Job] = ()) -> None:
     broker = broker_of(arguments)
     logging.getLogger("varmesh").setLevel(logging.INFO)
-    run_async(serve(node, broker, arguments.health_file, jobs))
+    run_async(serve([(node, jobs)], broker, arguments.health_file))

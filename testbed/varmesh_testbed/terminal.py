@@ -14,11 +14,13 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from varmesh.faults import Fault
+from varmesh.messages import SLOWED
 from varmesh.study import Study
 from varmesh_testbed.conditions import Conditions
 from varmesh_testbed.monitor import Event, Listener, Sample
 
 _LIVE_ROWS = 16
+_REMARKS_PER_S = 12
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -100,6 +102,8 @@ class Progress(Listener):
         self._optimum_w: float | None = None
         self._optimum_at_s = 0.0
         self._remarks: dict[str, str] = {}
+        self._remarked = -1, 0
+        self._slowed: set[str] = set()
         self._live = None
         if live and self._console.is_terminal:
             self._live = Live(console=self._console, auto_refresh=False, transient=True)
@@ -137,10 +141,17 @@ class Progress(Listener):
         """What changed, leaving out the routine of starting up and of touching a limit."""
         service, condition = status["service"], status["condition"]
         leads = "; ".join(" ".join(group["members"]) for group in status["leads"])
-        routine = condition in ("ok", "at its limit") or condition.startswith("waiting")
+        (self._slowed.add if condition == SLOWED else self._slowed.discard)(service)
+        routine = condition in ("ok", "at its limit", SLOWED) or condition.startswith("waiting")
         remark = (f"leads {leads}" if leads else "ok") if routine else condition
         last, self._remarks[service] = self._remarks.get(service, remark), remark
-        return f"{service}: {remark}" if remark != last and status["time_s"] > 1.5 else None
+        if remark == last or status["time_s"] < 1.5 * self._study.scenario.timing.heartbeat_s:
+            return None
+        second, count = int(status["time_s"]), self._remarked[1]
+        self._remarked = second, count + 1 if second == self._remarked[0] else 1
+        if self._remarked[1] == _REMARKS_PER_S:
+            return "more services changed; events.jsonl lists them"
+        return f"{service}: {remark}" if self._remarked[1] < _REMARKS_PER_S else None
 
     def on_sample(self, sample: Sample) -> None:
         if sample.time_s < self._next_s:
@@ -156,6 +167,8 @@ class Progress(Listener):
         else:
             gap = quantity(100 * (losses_w / optimum_w - 1) if optimum_w else None, ".3f", "%")
             line = f"losses {losses_w:,.1f} W, {gap} above the optimum, {sample.rounds} rounds"
+        if self._slowed:
+            line += f"; {len(self._slowed)} leaders cannot keep up with their rate"
         line = f"{sample.time_s:8.1f} s  {line}"
         if self._live:
             self._live.start()

@@ -6,7 +6,6 @@ import itertools
 import math
 
 import pytest
-import yaml
 
 from support import ROOT, gap_pct, study_of, varmesh
 from varmesh.errors import InputError
@@ -16,7 +15,7 @@ from varmesh.study import Study
 from varmesh_emulator.realtime import RealTimeEmulator
 from varmesh_services.devices.compensator import DeviceCompensator
 from varmesh_services.devices.timeline import InverterState, Timeline
-from varmesh_testbed.compose import compose_files
+from varmesh_testbed.compose import ProjectWriter
 from varmesh_testbed.simulator import Simulation
 
 SLOW = {"round_timeout_s": 9, "lost_after_s": 9, "hold_s": 18}
@@ -152,8 +151,8 @@ def test_an_external_compensator_leads_only_as_a_last_resort():
 
 def test_compose_serves_devices_on_loopback_and_leaves_external_places_free():
     study = Study.load(ROOT / "examples" / "devices.toml").changed(external=["supervisor:*"])
-    services = yaml.safe_load(compose_files(study, ".")["docker-compose.yml"])["services"]
+    services = ProjectWriter(study, ".").project({}).document["services"]
     assert not any(name.startswith("supervisor") for name in services)
     assert [port[:10] for port in services["emulator"]["ports"]] == ["127.0.0.1:"] * 3
     with pytest.raises(InputError, match="run it on the host"):
-        compose_files(study_of(**site(inverter=REAL)), ".")
+        ProjectWriter(study_of(**site(inverter=REAL)), ".").project({})

@@ -7,6 +7,7 @@ import pandapower.networks as networks
 import pytest
 
 from varmesh.faults import Fault
+from varmesh.gridfile import dump_grid
 from varmesh.readers import from_pandapower, load_grid
 from varmesh.scenario import Control, ProfileSettings, Scenario, Site
 from varmesh.siting import best_sites, generator_sites
@@ -110,3 +111,15 @@ def test_phase_shift_of_150_degrees_changes_nothing():
         finals.append([summary["losses_final_w"], *summary["q_kvar"].values()])
         assert summary["losses_final_w"] < 0.97 * summary["losses_initial_w"]
     assert finals[1] == pytest.approx(finals[0], abs=0.01)
+
+
+def test_a_scenario_without_a_law_gets_the_saving_on_cigre_mv(tmp_path, caplog):
+    (tmp_path / "mv.json").write_text(
+        dump_grid(from_pandapower(networks.create_cigre_network_mv()))
+    )
+    sites = "".join(f'[[compensators]]\nbus = "{bus}"\n' for bus in (3, 5, 7, 10, 14))
+    (tmp_path / "s.toml").write_text('grid = "mv.json"\n' + sites)
+    assert captured_pct(simulate(Study.load(tmp_path / "s.toml"))) > 95
+    assert 'using law = "calibrated"' in caplog.text
+    (tmp_path / "s.toml").write_text('grid = "mv.json"\n[control]\nlaw = "impedance"\n' + sites)
+    assert Study.load(tmp_path / "s.toml").scenario.control.law == "impedance"

@@ -3,14 +3,15 @@ import yaml
 
 from support import ROOT, study_of, varmesh
 from varmesh.study import Study
-from varmesh_testbed.compose import compose_files
+from varmesh_testbed.compose import COMPOSE_FILE, ProjectWriter, project_files
 from varmesh_testbed.image import DOCKERFILE
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 
 def test_the_checked_in_files_are_the_generated_ones():
-    files = compose_files(Study.load(), ".") | {"Dockerfile": DOCKERFILE}
+    project = ProjectWriter(Study.load(), ".").project({})
+    files = project_files(COMPOSE_FILE, project) | {"Dockerfile": DOCKERFILE}
     for name, text in files.items():
         assert (ROOT / name).read_text() == text, "run `varmesh compose ieee37`"
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import ROOT, study_of, varmesh
 from varmesh import topics, wire
 from varmesh.messages import MESSAGE_TYPES, FaultCommand, Setpoint, Update
+from varmesh_services.compensator.service import Compensator
 from varmesh_testbed.simulator import Simulation
 
 SCHEMA = ROOT / "docs" / "messages.schema.json"
@@ -19,14 +20,18 @@ def traffic():
     """One message of each type, as the services really send them."""
     seen = {"fault": FaultCommand(id="x", inject=[{"kind": "drop"}])}
 
-    class Tapped(Simulation):
-        def _route(self, message):
-            seen[message.type] = message
-            super()._route(message)
+    class Tapped(Compensator):
+        def receive(self, message, now):
+            sent = super().receive(message, now)
+            seen.update({each.type: each for each in (message, *sent)})
+            return sent
 
     faults = [{"kind": "kill", "target": "compensator:702"}, {"kind": "drop", "probability": 0.3}]
     for clusters in ("edge-disjoint", "star"):
-        Tapped(study_of(faults=faults, control={"clusters": clusters})).run_until(20)
+        control = {"clusters": clusters, "supervisors": "members", "vm_min_pu": 0.96}
+        simulation = Simulation(study_of(faults=faults, control=control), compensator=Tapped)
+        simulation.run_until(20)
+        seen["state"] = simulation.monitor.latest.state
     return seen
 
 

@@ -18,6 +18,7 @@ from varmesh.messages import Status
 from varmesh.names import compensator_name
 
 _MAX_LEARNED = 256
+_MAX_MERGED = 150
 _WARY_FOR_BEATS = 60
 
 
@@ -128,24 +129,28 @@ class Neighbourhood:
         return next((leader for leader in cluster.leaders if self._alive(leader)), None)
 
     def _group_around(self, start: Cluster) -> list[Cluster]:
-        group = [start]
+        group, ids, size = [start], {start.id}, len(start.members)
         for cluster in group:
             for bus in cluster.members:
-                if not self._alive(compensator_name(bus)):
-                    group += [c for c in self.clusters if bus in c.members and c not in group]
+                for other in () if self._alive(compensator_name(bus)) else self.clusters:
+                    fits = size + len(other.members) <= _MAX_MERGED
+                    if fits and other.id not in ids and bus in other.members:
+                        group.append(other)
+                        ids.add(other.id)
+                        size += len(other.members) - 1
         return sorted(group, key=_numerically)
 
     def _assign(self, group: list[Cluster], view: View) -> None:
         acting = [leader for leader in map(self._acting_leader, group) if leader]
-        for leader in acting:
-            if leader != self._name:
-                # A joiner alone speaks for its clusters, so that they end with it.
-                lasting = (cluster for cluster in group if not cluster.replaces)
-                view.introductions[leader] = list(lasting)
         downstream = dict.fromkeys(bus for cluster in group for bus in cluster.members[1:])
         roots = (cluster.members[0] for cluster in group if cluster.members[0] not in downstream)
         live_roots = [bus for bus in dict.fromkeys(roots) if self._alive(compensator_name(bus))]
         members = (*live_roots, *(b for b in downstream if self._alive(compensator_name(b))))
+        # With nobody left, as when the emulator is down, there is nothing to merge for.
+        for leader in acting if members else ():
+            if leader != self._name:
+                # A joiner alone speaks for its clusters, so that they end with it.
+                view.introductions[leader] = [c for c in group if not c.replaces]
         if acting[0] == self._name and live_roots and len(members) > 1:
             view.assignments.append(Assignment(tuple(group), members))
 

@@ -4,6 +4,7 @@ import cmath
 import math
 import random
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from varmesh.config import Timing, Tuning
 from varmesh.messages import MAX_KVAR, Cancel, Group, Keepalive, Message, Reading, Request, Update
@@ -46,9 +47,8 @@ class _Round:
 
 class GroupRounds:
     def __init__(self, assignment: Assignment, desk: Desk, now: float) -> None:
-        """Raises ArithmeticError if the impedances describe no network."""
         clusters, members = assignment.clusters, assignment.members
-        self._computation = Computation(assignment, desk.tuning)
+        self._assignment = assignment
         self.group = Group(clusters=tuple(cluster.id for cluster in clusters), members=members)
         self._services = [compensator_name(bus) for bus in members]
         self._exclusive = any(cluster.exclusive for cluster in clusters)
@@ -135,6 +135,11 @@ class GroupRounds:
             for position, service in enumerate(self._services)
         ]
 
+    @cached_property
+    def _computation(self) -> Computation:
+        """Made when first needed: while members come and go, most groups never run a round."""
+        return Computation(self._assignment, self._desk.tuning)
+
     @property
     def stalled(self) -> bool:
         return self._failures >= _FAILURES_BEFORE_STALLED
@@ -157,13 +162,13 @@ class GroupRounds:
         if (spread := max(abs(phasor - phasors[0]) for phasor in phasors)) > _MAX_SPREAD_PU:
             return self._fail(round_, everyone, f"phasors {spread:.2f} pu apart", now)
         readings = [round_.readings[service] for service in everyone]
-        deltas = self._computation.deltas_kvar(phasors, readings)
+        try:
+            deltas = self._computation.deltas_kvar(phasors, readings)
+            supports = self._computation.supports(readings)
+        except (ArithmeticError, ValueError):
+            return self._fail(round_, everyone, "its impedances or readings make no sense", now)
         if not all(abs(delta) <= MAX_KVAR for delta in deltas):
             return self._fail(round_, everyone, "the law's result is implausible", now)
-        try:
-            supports = self._computation.supports(readings)
-        except ValueError:
-            return self._fail(round_, everyone, "the voltage support is implausible", now)
         desk.completed += 1
         desk.last_round_ms = (now - round_.fired_at) * 1000
         self._failures, self._updated_at = 0, now

@@ -98,14 +98,10 @@ class Supervisor(Node):
     def _regroup(self, now: float) -> View:
         view = self._neighbourhood.view(now, able=self._health()[0])
         if view.assignments != list(self._groups):
-            previous, self._groups = self._groups, {}
-            for assignment in view.assignments:
-                try:
-                    rounds = previous.get(assignment) or GroupRounds(assignment, self._desk, now)
-                except ArithmeticError:
-                    self.reject(f"impedances between {assignment.members} describe no network")
-                else:
-                    self._groups[assignment] = rounds
+            self._groups = {
+                assignment: self._groups.get(assignment) or GroupRounds(assignment, self._desk, now)
+                for assignment in view.assignments
+            }
             leads = "; ".join(" ".join(assignment.members) for assignment in self._groups)
             self.log.info("leads %s", leads or "no cluster")
             self._schedule()

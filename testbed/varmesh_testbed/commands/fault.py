@@ -123,7 +123,10 @@ def _project_at(broker: BrokerAddress) -> Project:
     for project in running_projects() if broker.host in ("127.0.0.1", "localhost") else ():
         if project.broker().port == broker.port:
             return project
-    raise InputError(f"no Compose project on this host has its broker at {broker}; run this there")
+    raise InputError(
+        f"no Compose project on this host has its broker at {broker}; run this there, or for a "
+        "Swarm stack use `docker service scale`"
+    )
 
 
 async def _board(broker: BrokerAddress) -> Board:

@@ -19,7 +19,7 @@ from varmesh_testbed.exposure import (
     read_exposure,
 )
 from varmesh_testbed.launcher import Launcher
-from varmesh_testbed.options import add_run_options, load_study
+from varmesh_testbed.options import add_pools, add_run_options, load_study
 from varmesh_testbed.recorder import Recorder, claim_folder
 from varmesh_testbed.terminal import Progress
 
@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-dashboard", dest="dashboard", action="store_false", help="serve no live page"
     )
+    add_pools(parser, "processes")
     add_exposure(parser)
 
 
@@ -79,7 +80,7 @@ async def _run(
     with stop_signals() as stop:
         with Recorder(folder, study, "up") as recorder, Progress(study, 1, live=True) as progress:
             progress.say(f"Recording in {folder}")
-            launcher = Launcher(study, folder, stop, progress.say, exposure)
+            launcher = Launcher(study, folder, stop, progress.say, exposure, arguments.pools)
             duration_s = study.scenario.duration_s
             if not await launcher.run(
                 broker, [recorder, progress], duration_s, arguments.dashboard

@@ -1,0 +1,53 @@
+"""What needs no broker: the simulator's speed, and how set-up grows with the grid."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+from feeders import write_scenario
+from figures import Figure
+from testbeds import VARMESH, scratch
+
+_SIMULATED_S = 7200
+
+# In a process of its own, so that the peak is this set-up's alone.
+_SET_UP = """
+import json, resource, sys, time
+from varmesh.study import Study
+Study.load().optimum()
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+before, began = peak(), time.perf_counter()
+Study.load(sys.argv[1]).optimum()
+print(json.dumps([time.perf_counter() - began, peak() - before]))
+"""
+
+
+def simulation() -> Iterator[Figure]:
+    with scratch() as folder:
+        began = time.perf_counter()
+        words = [*VARMESH, "simulate", "--duration", str(_SIMULATED_S)]
+        subprocess.run(words, cwd=folder, check=True, capture_output=True)
+        speed = _SIMULATED_S / (time.perf_counter() - began)
+    what = "`varmesh simulate` of two hours on IEEE 37, whole command, against real time"
+    yield Figure(what, f"{speed:.0f}×", "500×", speed >= 500)
+
+
+def set_up() -> Iterator[Figure]:
+    for shape, bushy in (("long", False), ("bushy", True)):
+        costs = []
+        for buses in (10_000, 100_000):
+            with scratch() as folder:
+                scenario = write_scenario(folder, buses, buses // 10, bushy=bushy)
+                # The shell forks it anew; a direct child would start with this process's peak.
+                words = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", _SET_UP, scenario]
+                tries = [json.loads(subprocess.check_output(words)) for _ in range(3)]
+                costs.append([min(column) for column in zip(*tries, strict=True)])
+        for name, unit, small, large in zip(("time", "memory"), ("s", "MiB"), *costs, strict=True):
+            yield Figure(
+                f"Set-up {name}, {shape} feeder, from 10,000 to 100,000 buses",
+                f"{large / small:.1f}× ({small:.3g} {unit}, {large:.3g} {unit})",
+                "at most 15×",
+                large / small <= 15,
+            )

@@ -1,0 +1,99 @@
+"""Which services share a process, and what such a pool is told."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import model_validator
+
+from varmesh.config import Cluster, CompensatorConfig, SupervisorConfig
+from varmesh.models import Name, Settings
+from varmesh.names import compensator_name, supervisor_name
+
+if TYPE_CHECKING:
+    from varmesh.planning import Plan
+
+_MOST_ON_THEIR_OWN = 60
+_SERVICES_PER_POOL = 1000
+
+
+class _Entry(Settings):
+    config: CompensatorConfig | SupervisorConfig
+    knows: tuple[Name, ...]
+
+
+class PoolConfig(Settings):
+    """Each cluster stands once, and each service names those that it knows."""
+
+    version: Literal[1] = 1
+    clusters: tuple[Cluster, ...]
+    services: tuple[_Entry, ...]
+
+    @model_validator(mode="after")
+    def _known_clusters_exist(self) -> Self:
+        wanted = {id_ for entry in self.services for id_ in entry.knows}
+        if missing := wanted - {cluster.id for cluster in self.clusters}:
+            raise ValueError(f"there is no cluster {min(missing)!r}")
+        return self
+
+    @classmethod
+    def of(cls, configs: Sequence[CompensatorConfig | SupervisorConfig]) -> "PoolConfig":
+        clusters = {cluster.id: cluster for config in configs for cluster in config.clusters}
+        entries = (
+            _Entry(
+                config=config.model_copy(update={"clusters": ()}),
+                knows=tuple(cluster.id for cluster in config.clusters),
+            )
+            for config in configs
+        )
+        return cls(clusters=tuple(clusters.values()), services=tuple(entries))
+
+    def configs(self) -> list[CompensatorConfig | SupervisorConfig]:
+        by_id = {cluster.id: cluster for cluster in self.clusters}
+        return [
+            entry.config.model_copy(update={"clusters": tuple(by_id[id_] for id_ in entry.knows)})
+            for entry in self.services
+        ]
+
+    def secured(self) -> "PoolConfig":
+        return self.of([config.secured() for config in self.configs()])
+
+
+def can_pool(config: CompensatorConfig | SupervisorConfig) -> bool:
+    return isinstance(config, SupervisorConfig) or not (config.devices or config.joins)
+
+
+def pools_of(plan: "Plan", count: int | None, apart: Collection[str] = ()) -> dict[str, list[str]]:
+    """Neighbours go together, so that most messages leave the broker once. None chooses a count."""
+    names = [
+        name
+        for name, config in plan.services.items()
+        if can_pool(config) and name not in plan.external and name not in apart
+    ]
+    if count is None:
+        crowded = len(names) > _MOST_ON_THEIR_OWN
+        count = max(2, math.ceil(len(names) / _SERVICES_PER_POOL)) if crowded else 0
+    ranks = _depth_first(plan.clusters)
+    names.sort(key=lambda name: ranks.get(name, 0))
+    count = min(count, len(names))
+    return {
+        f"pool:{number + 1}": names[
+            number * len(names) // count : (number + 1) * len(names) // count
+        ]
+        for number in range(count)
+    }
+
+
+def _depth_first(clusters: Sequence[Cluster]) -> dict[str, int]:
+    rooted: dict[str, list[Cluster]] = {}
+    for cluster in clusters:
+        rooted.setdefault(cluster.members[0], []).append(cluster)
+    ranks: dict[str, int] = {}
+    pending = list(reversed(rooted))
+    while pending:
+        bus = pending.pop()
+        ranks.setdefault(compensator_name(bus), len(ranks))
+        for cluster in rooted.pop(bus, ()):
+            ranks[supervisor_name(cluster.id)] = len(ranks)
+            pending += cluster.members[1:]
+    return ranks

@@ -29,6 +29,8 @@ class Cluster(WireModel):
     rate_hz: Annotated[float, Field(gt=0, le=1000)]
     exclusive: bool = False
     """Its lines overlap another cluster's, so a member serves one round at a time."""
+    gain: Annotated[float, Field(gt=0, le=1, exclude_if=lambda gain: gain == 1)] = 1.0
+    """Below 1 for the parts of a split cluster, which overlap and yet may fire together."""
     replaces: tuple[Name, ...] = ()
     """Clusters that rest while this one, brought by a joining compensator, is announced."""
     calibration: Annotated[tuple[tuple[float, ...], ...], Field(exclude_if=operator.not_)] = ()
@@ -78,6 +80,8 @@ class Tuning(Settings):
     theta_rad: float = 0.0
     gain: Annotated[float, Field(gt=0, le=1)] = 1.0
     schedule: Literal["poisson", "synchronous"] = "poisson"
+    frame_period_s: Positive | None = None
+    """Given where frames are too rare to follow each setpoint, so that rounds wait for them."""
     vm_min_pu: Positive | None = None
     vm_max_pu: Positive | None = None
     law_source: str | None = None

@@ -31,9 +31,10 @@ from varmesh.names import compensator_name, matches, role_of, supervisor_name
 from varmesh.scenario import Scenario, Site
 from varmesh.scenario_file import Source
 from varmesh.sensitivity import voltage_responses
-from varmesh.splitting import split_large
+from varmesh.splitting import damping, split_large
 
 _STANDBYS = 2
+_MOST_WITH_QUICK_FRAMES = 150
 _LEVELS_KNOWN_ABOVE = 3
 _PLACE = ("control", "clusters")
 
@@ -77,10 +78,12 @@ class _Planner:
         self._ratios = voltage_ratios(grid)
         self._hardware = Commissioning(scenario, grid, source)
         theta_rad = self._control.theta_rad
+        large = len(scenario.compensators) > _MOST_WITH_QUICK_FRAMES
         self._tuning = Tuning(
             law=PurePath(self._control.law).name[-200:],
             law_source=law_source,
             schedule=self._control.schedule,
+            frame_period_s=1 / scenario.plant.frame_rate_hz if large else None,
             vm_min_pu=self._control.vm_min_pu,
             vm_max_pu=self._control.vm_max_pu,
             theta_rad=_tidy(loss_angle(grid)) if theta_rad is None else theta_rad,
@@ -192,12 +195,13 @@ class _Planner:
         by_pieces = by_pieces or collections.Counter(map(frozenset, groups)) == pieces
         whole = [members for members in groups if by_pieces and frozenset(members) in pieces]
         others = [members for members in groups if not (by_pieces and frozenset(members) in pieces)]
-        overlapping = others if by_pieces or not is_edge_disjoint(self._grid, groups) else []
+        exclusive = not by_pieces and not is_edge_disjoint(self._grid, groups)
+        gains = damping(others) if by_pieces else {}
         found = [
             *effective_impedances(self._grid, whole, own_piece=True),
             *effective_impedances(self._grid, others, own_piece=False),
         ]
-        matrix_of, exclusive = dict(zip(whole + others, found, strict=True)), set(overlapping)
+        matrix_of = dict(zip(whole + others, found, strict=True))
         physics: list[dict[str, Any]] = []
         matrices = [matrix_of[members] for members in groups]
         for members, matrix in zip(groups, matrices, strict=True):
@@ -210,7 +214,14 @@ class _Planner:
                 "resistance_pu": [list(map(_tidy, row)) for row in matrix.real.tolist()],
                 "reactance_pu": [list(map(_tidy, row)) for row in matrix.imag.tolist()],
             }
-            physics.append({"members": members, "exclusive": members in exclusive, **impedance})
+            physics.append(
+                {
+                    "members": members,
+                    "exclusive": exclusive,
+                    "gain": gains.get(members, 1.0),
+                    **impedance,
+                }
+            )
         if self._control.law == "calibrated":
             rated = {site.bus: site.limit_kvar(0) for site in self._scenario.compensators}
             limits = {bus: rated[bus] for bus in buses}

@@ -5,6 +5,7 @@ its root. Where too many meet, those of the fullest branches form a cluster, and
 is electrically nearest goes on. So two clusters share lines only where they share that member.
 """
 
+import collections
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,11 +35,18 @@ def split_large(grid: Grid, clusters: Sequence[Cluster], max_size: int) -> list[
     return bounded
 
 
+def damping(parts: Sequence[Cluster]) -> dict[Cluster, float]:
+    """A gain for each part, with which those that share a member can fire together."""
+    shared = collections.Counter(bus for part in parts for bus in part)
+    return {part: min(1.0, 1.5 / max(shared[bus] for bus in part)) for part in parts}
+
+
 def _parts(
     members: list[int], forest: Forest, distance_pu: list[float], max_size: int
 ) -> list[list[int]]:
     root, *others = members
     parts: list[list[int]] = []
+    promotions: collections.Counter[int] = collections.Counter()
 
     def gather(arrivals: list[list[int]]) -> list[int]:
         """Those that go on from a bus: few enough to leave room for the root."""
@@ -47,7 +55,8 @@ def _parts(
             part = arrivals.pop()
             while arrivals and len(part) + len(arrivals[-1]) <= max_size:
                 part += arrivals.pop()
-            parts.append(sorted(part, key=distance_pu.__getitem__))
+            parts.append(sorted(part, key=lambda bus: (promotions[bus], distance_pu[bus])))
+            promotions[parts[-1][0]] += 1
             arrivals.append(parts[-1][:1])
         return [bus for arrival in arrivals for bus in arrival]
 

@@ -25,7 +25,7 @@ class Computation:
             pieces = ((cluster.members, cluster.impedance_pu) for cluster in clusters)
             impedance, calibration = merged_impedance(pieces, members), ()
         self._step = law_of(tuning)(ClusterModel(members, impedance, tuning.theta_rad, calibration))
-        self._gain = tuning.gain
+        self._gain = tuning.gain * min(cluster.gain for cluster in clusters)
         self._lever = Lever(impedance)
 
     def deltas_kvar(self, phasors: Sequence[complex], readings: Sequence[Reading]) -> list[float]:

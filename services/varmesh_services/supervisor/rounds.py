@@ -12,7 +12,7 @@ from varmesh.names import compensator_name
 from varmesh.node import Node
 from varmesh_services.supervisor.computation import Computation
 from varmesh_services.supervisor.neighbourhood import Assignment
-from varmesh_services.supervisor.schedules import Poisson, Synchronous, Turns
+from varmesh_services.supervisor.schedules import Poisson, PoissonByFrames, Synchronous, Turns
 
 _MAX_SPREAD_PU = 0.3
 _FAILURES_BEFORE_STALLED = 8
@@ -56,7 +56,10 @@ class GroupRounds:
         self._asks = 2 + 2 * int(math.log2(len(members)))
         self._desk = desk
         self._rate_hz = rate_hz = max(cluster.rate_hz for cluster in clusters)
-        if desk.tuning.schedule == "poisson":
+        self._schedule: Poisson
+        if desk.tuning.schedule == "poisson" and desk.tuning.frame_period_s:
+            self._schedule = PoissonByFrames(rate_hz, desk.random, desk.tuning.frame_period_s)
+        elif desk.tuning.schedule == "poisson":
             self._schedule = Poisson(rate_hz, desk.random)
         elif self._exclusive:
             self._schedule = Turns(rate_hz, desk.random)
@@ -86,7 +89,9 @@ class GroupRounds:
         if round_.asks == self._asks or now >= round_.fired_at + timeout_s:
             return self._fail(round_, silent, f"no reading in {timeout_s:g} s", now)
         round_.asks += 1
-        self.wake_at = round_.fired_at + timeout_s * round_.asks / self._asks
+        # Waiting for a frame is no sign of a lost message.
+        grace_s = timeout_s / 2 if desk.tuning.frame_period_s else 0.0
+        self.wake_at = round_.fired_at + grace_s + (timeout_s - grace_s) * round_.asks / self._asks
         return self._ask(round_, silent)
 
     def take(self, reading: Reading, now: float) -> list[Message]:
@@ -112,7 +117,7 @@ class GroupRounds:
         # that does not settle it, all wait for the next frame, which reaches them together.
         round_.mismatches += 1
         newest_s = max(map(max, offers))
-        if round_.mismatches > 1:
+        if round_.mismatches > 1 or (self._desk.tuning.frame_period_s and len(offers) > 3):
             newest_s = math.nextafter(newest_s, math.inf)
         round_.not_before_s = newest_s
         pairs = zip(self._services, offers, strict=True)

@@ -24,6 +24,33 @@ class Poisson:
         """A round failed, perhaps because the phasors' clock was set back."""
 
 
+class PoissonByFrames(Poisson):
+    """Each firing is put off to the next frame, and asked for ahead of it.
+
+    Where frames are rare, an update between two of them would cost the member's other clusters
+    the next one, and a large cluster would never find all its members still.
+    """
+
+    def __init__(self, rate_hz: float, chance: random.Random, period_s: float) -> None:
+        super().__init__(rate_hz, chance)
+        self._period_s = period_s
+        self._stamp_s: float | None = None
+
+    def next_firing(self, last_at: float, now: float) -> Firing:
+        if self._stamp_s is None:
+            return now, None
+        skipped_s = self._random.expovariate(self._rate_hz) // self._period_s * self._period_s
+        frame = math.floor((self._stamp_s + skipped_s) / self._period_s + 1e-3) + 1
+        return now + skipped_s, frame * self._period_s - 1e-5
+
+    def observe(self, stamp_s: float, now: float) -> bool:
+        self._stamp_s = stamp_s
+        return True
+
+    def forget(self) -> None:
+        self._stamp_s = None
+
+
 class Turns(Poisson):
     """About once a period, at a time of its own: overlapping clusters cannot share a frame."""
 

@@ -46,7 +46,6 @@ def _parts(
 ) -> list[list[int]]:
     root, *others = members
     parts: list[list[int]] = []
-    promotions: collections.Counter[int] = collections.Counter()
 
     def gather(arrivals: list[list[int]]) -> list[int]:
         """Those that go on from a bus: few enough to leave room for the root."""
@@ -55,8 +54,7 @@ def _parts(
             part = arrivals.pop()
             while arrivals and len(part) + len(arrivals[-1]) <= max_size:
                 part += arrivals.pop()
-            parts.append(sorted(part, key=lambda bus: (promotions[bus], distance_pu[bus])))
-            promotions[parts[-1][0]] += 1
+            parts.append(sorted(part, key=distance_pu.__getitem__))
             arrivals.append(parts[-1][:1])
         return [bus for arrival in arrivals for bus in arrival]
 

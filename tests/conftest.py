@@ -1,4 +1,5 @@
 import logging
+import logging
 import os
 from pathlib import Path
 
@@ -24,6 +25,13 @@ def reference():
 @pytest.fixture(autouse=True)
 def _log_level_restored():
     """Commands set it, and some tests run commands in this process."""
+    yield
+    logging.getLogger("varmesh").setLevel(logging.NOTSET)
+
+
+@pytest.fixture(autouse=True)
+def _logging_as_at_the_start():
+    """Commands set the level for their process, which the tests share."""
     yield
     logging.getLogger("varmesh").setLevel(logging.NOTSET)
 

@@ -36,9 +36,12 @@ def split_large(grid: Grid, clusters: Sequence[Cluster], max_size: int) -> list[
 
 
 def damping(parts: Sequence[Cluster]) -> dict[Cluster, float]:
-    """A gain for each part, with which those that share a member can fire together."""
+    """A gain for each part, with which those that share a member can fire together.
+
+    Their steps must add up to less than twice the right one, or they would swing ever wider.
+    """
     shared = collections.Counter(bus for part in parts for bus in part)
-    return {part: min(1.0, 1.5 / max(shared[bus] for bus in part)) for part in parts}
+    return {part: round(min(1.0, 1.9 / max(shared[bus] for bus in part)), 3) for part in parts}
 
 
 def _parts(

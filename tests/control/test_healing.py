@@ -171,3 +171,12 @@ def test_a_collapsed_grid_fails_the_run_without_a_nan(tmp_path):
     done = varmesh("simulate", "s.toml", "--duration", 4, "--json", cwd=tmp_path, status=1)
     assert json.loads(done.stdout)["losses_final_w"] is None
     assert "no solution" in done.stderr
+
+
+@pytest.mark.parametrize("supervisors", MODES)
+@pytest.mark.parametrize("lost", [("702", "703"), ("702", "704"), ("703", "709", "734")])
+def test_the_rest_find_each_other_across_several_lost_in_a_row(lost, supervisors):
+    kills = [{"kind": "kill", "target": f"compensator:{bus}", "at_s": 3} for bus in lost]
+    end = state(running(*kills, until_s=45, control={"supervisors": supervisors}))
+    best = study_of().optimum(limits_kvar={bus: 400 for bus in BUSES if bus not in lost})
+    assert gap_pct(end.losses_w, best.losses_w) < 0.15

@@ -14,6 +14,7 @@ from support import (
     BRISK,
     COMMAND,
     OPTIMUM_W,
+    ROOT,
     SMALL,
     UNCOMPENSATED_W,
     Up,
@@ -165,3 +166,33 @@ def test_services_started_by_hand_in_any_order_converge_and_take_a_joiner(tmp_pa
         outputs = [process.communicate(timeout=30)[0] for process in processes]
     assert [process.returncode for process in processes] == [0] * len(processes)
     assert set(json.loads(outputs[0])["q_kvar"]) == {"702", "709"}
+
+
+def test_two_synchronous_sweeps_of_an_own_law_suffice(tmp_path):
+    control = f'schedule = "synchronous"\nrate_hz = 0.5\nlaw = "{ROOT / "examples/own_law.py"}"'
+    with Up(tmp_path, scenario(tmp_path, f"[control]\n{control}"), "--duration", 7) as up:
+        up.finish()
+    series = pd.read_csv(up.run / "series.csv")
+    first_s = series["time_s"][series["losses_w"].diff().abs() > 1].iloc[0]
+    before_the_third = series[series["time_s"] < first_s + 3.5].iloc[-1]
+    assert before_the_third["rounds"] <= 16
+    assert gap_pct(before_the_third["losses_w"]) < 0.05
+
+
+@pytest.mark.parametrize("secured", [False, True])
+def test_pooled_services_converge_and_fail_one_by_one(secured, tmp_path):
+    path, options = scenario(tmp_path, BRISK), ("--credentials", "credentials") * secured
+    if secured:
+        need("mosquitto")
+        varmesh("credentials", path, cwd=tmp_path)
+    else:
+        options += ("--broker", "embedded")
+    with Up(tmp_path, path, "--pools", 2, "--no-dashboard", *options) as up:
+        up.wait_for_losses(OPTIMUM_W)
+        children = up.children()
+        assert len(children) == 4
+        up.fault("pause" if secured else "kill", "compensator:702")
+        up.wait_for_losses(WITHOUT_702_W, 0.02)
+        up.fault("clear")
+        up.wait_for_losses(OPTIMUM_W, 0.02)
+        assert all(map(alive, children))

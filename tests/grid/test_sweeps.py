@@ -1,0 +1,41 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+from feeders import feeder
+from random_grids import grids
+from varmesh.equations import Equations
+from varmesh.matrices import factorise
+from varmesh.powerflow import PowerFlow
+from varmesh.sweeps import Sweeps, can_sweep
+
+
+def assert_sweeps_match_a_sparse_solve(grid):
+    assert can_sweep(grid)
+    current = np.random.default_rng(0).normal(size=(len(grid.buses), 2)) @ [1, 1j]
+    current[grid.sources.bus] = 0
+    expected = factorise(Equations(grid).admittance).solve(current)
+    assert Sweeps(grid).rise(current) == pytest.approx(expected, abs=1e-9 * abs(expected).max())
+
+
+@given(grids(20, equipment=True, max_sources=3))
+def test_across_transformers_and_with_several_sources(grid):
+    none = np.zeros_like(grid.branches.tap)
+    branches = replace(grid.branches, from_shunt_pu=none, to_shunt_pu=none)
+    shunts = replace(grid.shunts, admittance_pu=0 * grid.shunts.admittance_pu)
+    assert_sweeps_match_a_sparse_solve(replace(grid, branches=branches, shunts=shunts))
+
+
+@pytest.mark.parametrize("buses", [2500, 4803])
+def test_on_long_sums(buses):
+    assert_sweeps_match_a_sparse_solve(feeder(buses).grid())
+
+
+def test_adjusting_one_setpoint_keeps_the_others():
+    flow = PowerFlow(feeder(200).grid())
+    flow.solve({"50": 30, "150": 40})
+    adjusted_w = flow.adjust({"150": -20}).losses_w
+    assert adjusted_w == pytest.approx(flow.solve({"50": 30, "150": -20}).losses_w, rel=1e-7)
+    assert adjusted_w != pytest.approx(flow.solve({"150": -20}).losses_w, rel=1e-4)

@@ -6,6 +6,7 @@ import os
 import sys
 
 _PARTS = {
+    "control": ("control", "run"),
     "solver": ("solver", "run"),
     "latency": ("latency", "run"),
     "startup": ("processes", "startup"),

@@ -75,7 +75,8 @@ def test_poor_phasors_are_warned_of(analyze):
 
 def test_controller_that_would_save_nothing_is_warned_of(analyze, reference):
     sites = ", ".join(f"{{bus = {bus}}}" for bus in range(67, 533, 66))
-    report = analyze(f"grid = '{reference}/matpower/case533mt_hi.m'\ncompensators = [{sites}]")
+    grid = f"grid = '{reference}/matpower/case533mt_hi.m'"
+    report = analyze(f"{grid}\ncompensators = [{sites}]\ncontrol.law = 'impedance'")
     assert report["losses_predicted_w"] == pytest.approx(175_087.2 * 1.00189, rel=1e-5)
     assert "next to nothing" in report["warnings"][0]
     assert "law would save nothing" in report["warnings"][1]

@@ -24,19 +24,19 @@ from varmesh_testbed.simulator import Simulation
 
 
 class Watched(Simulation):
-    """Also hands an observer what it subscribes to."""
+    """With an observer among its services."""
 
     def __init__(self, study, shown=None):
         super().__init__(study)
         self.observer = Observer(shown or study)
         self.observer.roster.listening_since = 0
         self.frames = Frames(self.observer, References(self.observer))
-        self._link = Link(self.observer, "seed")
+        self._crowd.start("dashboard", 0.0)
 
-    def _route(self, message):
-        super()._route(message)
-        if self._link.subscriptions & {message.topic, *topics.wildcards(message.topic)}:
-            assert self._link.deliver(message, self.now) == []
+    def _make_link(self, service):
+        return (
+            Link(self.observer, "seed") if service == "dashboard" else super()._make_link(service)
+        )
 
     def frame_at(self, time_s):
         self.run_until(time_s)
@@ -151,7 +151,11 @@ def test_a_thousand_compensators_are_sampled_within_the_budget_without_false_ala
             builder.load("", str(bus), 1e-4 + 1e-4j)
     builder.source("", "0")
     sites = tuple(Site(bus=str(bus)) for bus in range(1, 1001))
-    observer = Observer(Study(Scenario(grid="chain", compensators=sites), builder.build()))
+    observer = Observer(
+        Study(
+            Scenario(grid="chain", compensators=sites, timing={"heartbeat_s": 1}), builder.build()
+        )
+    )
     observer.roster.listening_since, heard = 0, 0
     statuses = [Status(service=service, instance="a") for service in observer.roster.entries]
     for quarter in range(4 * 48):

@@ -113,6 +113,9 @@ class Connection:
                 if failures % _REMINDER_EVERY == 0:
                     reason = _reason(errors.exceptions[0], self._broker)
                     self._log.warning("no connection to %s: %s; retrying", self._broker, reason)
+            # A task group drops a cancellation that comes together with an error.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
             self.connected.clear()
             self._unsent.clear()
             ceiling = min(_BACKOFF_S[1], _BACKOFF_S[0] * 2 ** min(failures, 10))

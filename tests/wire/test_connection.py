@@ -1,0 +1,38 @@
+import asyncio
+import logging
+
+import pytest
+
+from varmesh.address import BrokerAddress
+from varmesh.mqtt import Connection
+
+CONNACK = b"\x20\x02\x00\x00"
+
+
+@pytest.mark.parametrize("turns", range(12))
+def test_a_connection_can_be_cancelled_while_its_broker_goes_away(turns):
+    async def scenario():
+        writers = []
+
+        async def accept(reader, writer):
+            await reader.read(100)
+            writer.write(CONNACK)
+            writers.append(writer)
+
+        async with await asyncio.start_server(accept, "127.0.0.1", 0) as server:
+            broker = BrokerAddress("127.0.0.1", server.sockets[0].getsockname()[1])
+            connection = Connection(broker, lambda *_: None, logging.getLogger(__name__))
+            task = asyncio.create_task(connection.run())
+            await asyncio.wait_for(connection.connected.wait(), 30)
+            writers[0].transport.abort()
+            for _ in range(turns):
+                connection.publish("topic", b"")
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task], timeout=3)
+            cancelled = task.cancelled()
+            for writer in writers:
+                writer.close()
+        return cancelled
+
+    assert asyncio.run(scenario())

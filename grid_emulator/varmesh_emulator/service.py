@@ -37,6 +37,8 @@ class _Station:
     meter: Meter
     inverter: InverterModel | None
     faults: list[Fault] = field(default_factory=list)
+    demand: Demand | None = None
+    """The one from which its inverter has its active power."""
 
 
 class Emulator(Node):
@@ -136,7 +138,9 @@ class Emulator(Node):
         for bus, station in self._stations.items():
             if station.inverter:
                 kinds = [fault.kind for fault in station.faults]
-                station.inverter.p_kw = self._study.grid.generation_kw(bus, self._demand)
+                if station.demand is not self._demand:
+                    station.demand = self._demand
+                    station.inverter.p_kw = self._study.grid.generation_kw(bus, self._demand)
                 station.inverter.advance(
                     now, stuck="stuck-inverter" in kinds, tripped="trip" in kinds
                 )

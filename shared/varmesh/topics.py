@@ -1,5 +1,7 @@
 """Topics, relative to the testbed's prefix. Only the sender named in a topic publishes on it."""
 
+from functools import lru_cache
+
 from varmesh.names import topic_level
 
 STATE = "plant/state"
@@ -17,10 +19,12 @@ def measurement(bus: str) -> str:
     return f"plant/measurement/{topic_level(bus)}"
 
 
+@lru_cache(maxsize=8192)
 def status(service: str) -> str:
     return f"status/{topic_level(service)}"
 
 
+@lru_cache(maxsize=8192)
 def control(sender: str, recipient: str) -> str:
     return f"control/{topic_level(sender)}/{topic_level(recipient)}"
 

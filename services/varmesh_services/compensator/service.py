@@ -150,6 +150,8 @@ class Compensator(Supervisor):
             return []
         if self._keeper and update.support and (latest := self._inverter.latest):
             self._keeper.take(update.support, request.clusters, update.root, latest.vm_pu)
+        if not update.delta_kvar and self.wanted_kvar == self._inverter.setpoint_kvar:
+            return []
         if self._is_anchored(now):
             wanted_kvar = self.wanted_kvar + self._hastened(update, request)
             self.wanted_kvar = max(-MAX_KVAR, min(MAX_KVAR, wanted_kvar))

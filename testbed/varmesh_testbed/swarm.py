@@ -34,7 +34,7 @@ def stack_files(study: Study, project: Project, pins: Mapping[str, str]) -> dict
     services, unused = {}, set(pins)
     for key, service in project.document["services"].items():
         name = service["labels"][SERVICE_LABEL].replace("$$", "$")
-        patterns = [pattern for pattern in pins if matches(pattern, name) or pattern == name]
+        patterns = [pattern for pattern in pins if matches(pattern, name)]
         unused -= set(patterns)
         constraints = ["node.role == manager"] if role_of(name) in _ON_THE_MANAGER else []
         services[key] = stacked = {k: v for k, v in service.items() if k not in _COMPOSE_ONLY}

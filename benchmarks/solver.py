@@ -41,8 +41,11 @@ def run() -> Iterator[Figure]:
         }
         if buses <= 1_200:
             steps["pandapower"] = _pandapower(model, sites)
-        changes = [(chance.randrange(len(sites)), chance.uniform(0, 40)) for _ in range(count)]
-        times = _race(steps, changes)
+        turns = [
+            [(chance.randrange(len(sites)), chance.uniform(0, 40)) for _ in range(count)]
+            for _ in range(_TURNS)
+        ]
+        times = _race(steps, turns)
         ours_s = times.pop("varmesh")
         peers = {"pandapower": (times.pop("pandapower"), 50)} if "pandapower" in times else {}
         method = min(times, key=times.__getitem__)
@@ -56,21 +59,21 @@ def run() -> Iterator[Figure]:
             )
 
 
-def _race(steps: dict[str, Step], changes: list[tuple[int, float]]) -> dict[str, float]:
+def _race(steps: dict[str, Step], turns: list[list[tuple[int, float]]]) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in steps}
-    for turn in range(_TURNS):
+    for turn, changes in enumerate(turns):
         answers = {}
         for name, step in steps.items():
             for site, q_kvar in changes[:20] if turn and name == "pandapower" else changes:
                 began = time.perf_counter()
-                answers[name] = step(site, q_kvar + 7 * turn)
+                answers[name] = step(site, q_kvar)
                 times[name].append(time.perf_counter() - began)
         for name, answer in answers.items() if turn == 0 else ():
             if isinstance(answer, dict):
                 answer = answer["u_pu"] * np.exp(1j * answer["u_angle"])
             if (error := np.abs(answer - answers["varmesh"]).max()) > 10 * _TOLERANCE_PU:
                 raise Disagreement(f"{name} differs from varmesh by {error:.1e} pu")
-    return {name: statistics.median(each[len(changes) :]) for name, each in times.items()}
+    return {name: statistics.median(each[len(turns[0]) :]) for name, each in times.items()}
 
 
 def _varmesh(model: Feeder, sites: list[int]) -> Step:

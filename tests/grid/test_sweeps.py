@@ -6,9 +6,10 @@ from hypothesis import given
 
 from feeders import feeder
 from random_grids import grids
+from varmesh.grid import Demand
 from varmesh.grid.matrices import factorise
 from varmesh.powerflow import PowerFlow
-from varmesh.powerflow.equations import Equations
+from varmesh.powerflow.equations import Equations, Injections
 from varmesh.powerflow.radial import Sweeps, can_sweep
 
 
@@ -17,7 +18,9 @@ def assert_sweeps_match_a_sparse_solve(grid):
     current = np.random.default_rng(0).normal(size=(len(grid.buses), 2)) @ [1, 1j]
     current[grid.sources.bus] = 0
     expected = factorise(Equations(grid).admittance).solve(current)
-    assert Sweeps(grid).rise(current) == pytest.approx(expected, abs=1e-9 * abs(expected).max())
+    sweeps = Sweeps(grid)
+    rise = sweeps.rise(current[sweeps.buses])[sweeps.places]
+    assert rise == pytest.approx(expected, abs=1e-9 * abs(expected).max())
 
 
 @given(grids(20, equipment=True, max_sources=3))
@@ -39,3 +42,28 @@ def test_adjusting_one_setpoint_keeps_the_others():
     adjusted_w = flow.adjust({"150": -20}).losses_w
     assert adjusted_w == pytest.approx(flow.solve({"50": 30, "150": -20}).losses_w, rel=1e-7)
     assert adjusted_w != pytest.approx(flow.solve({"150": -20}).losses_w, rel=1e-4)
+
+
+@pytest.mark.parametrize("buses", [36, 1200])
+def test_a_kept_response_saves_iterations_and_changes_no_answer(buses, monkeypatch):
+    grid = feeder(buses).grid()
+    adjusting, solving = PowerFlow(grid), PowerFlow(grid)
+    iterations, at = [], Injections.at
+    monkeypatch.setattr(Injections, "at", lambda *both: iterations.append(1) or at(*both))
+
+    def solved(solve, q_kvar):
+        iterations.clear()
+        return solve({"30": q_kvar}).voltage_pu, len(iterations)
+
+    for flow in adjusting, solving:
+        flow.solve()
+    for q_kvar in 5, 0, 8:
+        (adjusted, few), (expected, many) = (
+            solved(solve, q_kvar) for solve in (adjusting.adjust, solving.solve)
+        )
+        assert adjusted == pytest.approx(expected, abs=2e-10)
+    assert few < many
+    heavy = Demand(load_scale=3.0)
+    adjusting.solve({}, heavy)
+    expected = solving.solve({"30": 40}, heavy).voltage_pu
+    assert adjusting.adjust({"30": 40}).voltage_pu == pytest.approx(expected, abs=1e-9)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError
 from varmesh.grid.matrices import branch_laplacian, flags, grounded, shunt_admittances
-from varmesh.grid.model import Complexes, Demand, Floats, Grid, sum_by_bus
+from varmesh.grid.model import Complexes, Demand, Floats, Grid, Indices, sum_by_bus
 from varmesh.grid.topology import no_load_ratios, spanning_forest
 
 _NEWTON_ITERATIONS = 25
@@ -33,6 +33,10 @@ class Injections:
         for power, exponent in self.layers:
             total = total + power * np.abs(voltage) ** exponent
         return total
+
+    def of(self, buses: Indices) -> "Injections":
+        layers = [(power[buses], exponent[buses]) for power, exponent in self.layers]
+        return Injections(self.constant[buses], layers)
 
     def scaled(self, factor: float) -> "Injections":
         layers = [(power * factor, exponent) for power, exponent in self.layers]

@@ -1,17 +1,20 @@
 """`Z i` on a radial grid without shunts, as running sums: faster than any sparse solve.
 
 In depth-first order the buses below a branch are consecutive, so its current is the difference of
-two running sums. A walk around the tree adds each branch's drop on the way down and takes it off
-on the way up, so a running sum along the walk is the voltage.
+two running sums. Each branch's drop is added where its buses begin and taken off where they end,
+so a second running sum is the voltage.
+
+Vectors are kept in an order of their own: the depth-first one, on a large grid written column by
+column into a few rows. A running sum is then mostly one small matrix product.
 """
 
 import numpy as np
 
 from varmesh.grid.matrices import shunt_admittances
-from varmesh.grid.model import Complexes, Grid, Indices
+from varmesh.grid.model import Complexes, Grid
 from varmesh.grid.topology import no_load_ratios, spanning_forest
 
-_LANES, _LANES_FROM = 16, 4000
+_ROWS, _ROWS_FROM_BUSES = 16, 2000
 
 
 def can_sweep(grid: Grid) -> bool:
@@ -31,50 +34,60 @@ class Sweeps:
         for bus in forest.order:
             starts[bus], free[bus] = free[forest.parent[bus]], free[forest.parent[bus]] + 1
             free[forest.parent[bus]] += sizes[bus]
-        start, size, branch = np.array(starts), np.array(sizes), np.array(forest.branch)
-        ratio, to_bus = np.array(no_load_ratios(grid, forest)), grid.branches.to_bus[branch]
-        self._ratio = ratio if (ratio != 1).any() else None
+        rows = _ROWS if count >= _ROWS_FROM_BUSES else 1
+        columns = count // rows + 1
+        place = np.arange(rows * columns).reshape(rows, columns).T.ravel()
+        self.places = place[starts]
+        """Of each bus, in a vector."""
+        self.buses = np.full(len(place), grid.sources.bus[0])
+        """At each place. There is at least one spare place, and each repeats a source."""
+        self.buses[self.places] = np.arange(count)
+        self._ends = np.arange(len(place))
+        self._ends[self.places] = place[np.add(starts, sizes)]
+        branch, ratio = np.array(forest.branch), np.array(no_load_ratios(grid, forest))
+        self._ratio = ratio[self.buses] if (ratio != 1).any() else None
+        to_bus = grid.branches.to_bus[branch]
         referred = grid.branches.impedance_pu[branch] / np.abs(ratio[to_bus]) ** 2
-        self._impedance = np.where(branch < 0, 0, referred)
-        # Position 0 of the running sum of currents is a spare, so that each range has a "before".
-        self._currents = _RunningSum(np.concatenate([[0], np.argsort(start)]))
-        self._last, self._before = self._currents.place(start + size), self._currents.place(start)
-        down = 2 * start - np.array(forest.depth)
-        walk = np.empty(2 * count, dtype=np.intp)
-        walk[down], walk[down + 2 * size - 1] = np.arange(count), count + np.arange(count)
-        self._drops = _RunningSum(walk)
-        self._arrival = self._drops.place(down)
-        self._signed = np.empty((2, count), dtype=complex)
+        self._impedance = np.where(branch < 0, 0, referred)[self.buses]
+        self._currents = _RunningSum(rows, columns, inclusive=False)
+        self._drops = _RunningSum(rows, columns, inclusive=True)
 
     def rise(self, current: Complexes) -> Complexes:
-        """The voltages that these injected currents add to the no-load ones."""
-        sums = self._currents.of(current if self._ratio is None else current * self._ratio.conj())
-        drop = sums.take(self._last, out=self._signed[0], mode="clip")
-        drop -= sums.take(self._before, out=self._signed[1], mode="clip")
+        """The voltages that these injected currents add to the no-load ones, both by place.
+
+        The next call may overwrite the result.
+        """
+        currents, drops = self._currents, self._drops
+        before = currents.of(current if self._ratio is None else current * self._ratio.conj())
+        drop = before.take(self._ends, out=drops.sums, mode="clip")
+        drop -= before
         drop *= self._impedance
-        np.negative(drop.view(float), out=self._signed[1].view(float))
-        rise = self._drops.of(self._signed).take(self._arrival, mode="clip")
+        changes = before
+        changes[:] = drop
+        np.subtract.at(changes, self._ends, drop)
+        rise = drops.of(changes)
         return rise if self._ratio is None else rise * self._ratio
 
 
 class _RunningSum:
-    """Of chosen entries. A long one is laid out in rows, which add up as whole vectors."""
+    """It allocates nothing: on a large grid, fresh memory would cost as much as the sums."""
 
-    def __init__(self, entries: Indices) -> None:
-        self._rows = _LANES if len(entries) >= _LANES_FROM else 1
-        padded = np.pad(entries, (0, -len(entries) % self._rows))
-        self._entries = padded.reshape(-1, self._rows).T.copy()
-        self._sums = np.empty(self._entries.shape, dtype=complex)
-
-    def place(self, positions: Indices) -> Indices:
-        """Where the sums up to these positions are, in the flattened result."""
-        return positions % self._rows * self._entries.shape[1] + positions // self._rows
+    def __init__(self, rows: int, columns: int, *, inclusive: bool) -> None:
+        self._rows = rows
+        self._triangle = np.vstack([np.tri(rows, k=0 if inclusive else -1), np.ones(rows)])
+        table = np.zeros((rows + 1, columns), dtype=complex)
+        self._table, self._by_row, self._totals = table.view(float), table[:-1], table[-1, :-1]
+        self._carried = np.zeros(columns, dtype=complex)
+        self.sums = self._by_row.ravel()
+        first = 0 if inclusive else 1
+        self._from_first = table.ravel()[first : first + columns]
 
     def of(self, values: Complexes) -> Complexes:
-        sums = values.take(self._entries, out=self._sums, mode="clip")
         if self._rows == 1:
-            return sums.cumsum(out=sums[0])
-        sums[0, 1:] += sums.sum(axis=0)[:-1].cumsum()
-        for row in range(1, self._rows):
-            sums[row] += sums[row - 1]
-        return sums
+            self.sums[0] = 0
+            np.add.accumulate(values, out=self._from_first)
+        else:
+            np.dot(self._triangle, values.view(float).reshape(self._rows, -1), out=self._table)
+            np.add.accumulate(self._totals, out=self._carried[1:])
+            self._by_row += self._carried
+        return self.sums

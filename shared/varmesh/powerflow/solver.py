@@ -1,23 +1,19 @@
 """The exact power flow: one factorisation, then a warm-started fixed point for each solve."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 
 import numpy as np
 
 from varmesh.circuits import BASE_KVA
 from varmesh.errors import InputError, NoSolutionError
-from varmesh.grid.matrices import factorise
 from varmesh.grid.model import BASE_W, Complexes, Demand, Floats, Grid, Indices
 from varmesh.powerflow.equations import Equations, Injections
-from varmesh.powerflow.radial import Sweeps, can_sweep
+from varmesh.powerflow.fixed_point import FixedPoint
 
 __all__ = ["Demand", "PowerFlow", "Solution"]
 
-_DENSE_UP_TO_BUSES = 100  # below this a dense product beats the call into SuperLU
-_FIXED_POINT_UP_TO_HELD_BUSES = 100
-_FIXED_POINT_ITERATIONS = 60
 _NOMINAL = Demand()
 
 
@@ -107,15 +103,7 @@ class PowerFlow:
         self.grid = grid
         self._tolerance_pu = tolerance_pu
         self._equations = equations = Equations(grid)
-        factors, count = factorise(equations.admittance), len(grid.buses)
-        self._voltage_rise: Callable[[Complexes], Complexes] = factors.solve
-        if count <= _DENSE_UP_TO_BUSES:
-            self._voltage_rise = np.ascontiguousarray(factors.solve(np.eye(count) + 0j)).dot
-        elif can_sweep(grid):
-            self._voltage_rise = Sweeps(grid).rise
-        self._no_load = equations.flat_voltage
-        for _ in range(2):  # the second pass removes the factorisation's rounding
-            self._no_load = self._no_load - factors.solve(equations.network_current(self._no_load))
+        self._fixed_point = FixedPoint(equations, tolerance_pu)
         self._demand, self._injections = _NOMINAL, equations.injections(_NOMINAL)
         self._compensated = self._injections
         self._sources = frozenset(grid.sources.bus.tolist())
@@ -128,17 +116,26 @@ class PowerFlow:
 
         A `Demand` is read once: pass a new one rather than changing its arrays.
         """
-        demand = demand or _NOMINAL
+        reactive_pu, demand = self._reactive_pu(q_kvar or {}), demand or _NOMINAL
         if demand is not self._demand:
             self._demand, self._injections = demand, self._equations.injections(demand)
         self._compensated = self._injections
-        return self.adjust(q_kvar or {})
+        return self._solved(reactive_pu, changed=None)
 
     def adjust(self, q_kvar: Mapping[str, float]) -> Solution:
         """The state with these injections changed, and all else as in the last call."""
-        self._compensated = injections = self._with_compensation(q_kvar)
+        reactive_pu = self._reactive_pu(q_kvar)
+        return self._solved(reactive_pu, changed=reactive_pu)
+
+    def _solved(self, reactive_pu: dict[int, float], changed: Collection[int] | None) -> Solution:
+        constant = self._compensated.constant.copy()
+        reactive, own = constant.imag, self._injections.constant.imag
+        for bus, q_pu in reactive_pu.items():
+            reactive[bus] = own[bus] + q_pu
+        self._compensated = injections = Injections(constant, self._injections.layers)
         with np.errstate(all="ignore"):
-            state = self._fixed_point(injections) or self._newton(injections)
+            state = self._fixed_point.solve(injections, *self._last, changed)
+            state = state or self._newton(injections)
         if state is None:
             raise NoSolutionError(
                 f"the power flow of {self.grid.name} has no solution: the loads or injections "
@@ -148,53 +145,15 @@ class PowerFlow:
         self._last = state
         return Solution(self._equations, injections, *state)
 
-    def _with_compensation(self, q_kvar: Mapping[str, float]) -> Injections:
-        constant, index = self._compensated.constant.copy(), self.grid.index
-        reactive, own = constant.imag, self._injections.constant.imag
+    def _reactive_pu(self, q_kvar: Mapping[str, float]) -> dict[int, float]:
+        """By bus, without the sources."""
+        reactive_pu, index = {}, self.grid.index
         for bus, value in q_kvar.items():
             if not math.isfinite(value):
                 raise InputError(f"the reactive power at bus {bus!r} is {value}")
             if (position := index(bus)) not in self._sources:
-                reactive[position] = own[position] + value / BASE_KVA
-        return Injections(constant, self._injections.layers)
-
-    def _fixed_point(self, injections: Injections) -> tuple[Complexes, Floats] | None:
-        """Iterates `u = u₀ + Z conj(s / u)`; None as soon as it stalls."""
-        held = self._equations.held
-        if len(held) > _FIXED_POINT_UP_TO_HELD_BUSES:
-            return None
-        voltage, held_q = self._last
-        last_step = math.inf
-        for _ in range(_FIXED_POINT_ITERATIONS):
-            current = injections.at(voltage) / voltage
-            np.conjugate(current, out=current)
-            if len(held):
-                current[held] -= 1j * held_q / voltage[held].conj()
-            updated = self._voltage_rise(current)
-            updated += self._no_load
-            step = np.abs(np.subtract(updated, voltage, out=current)).max()
-            voltage = updated
-            if len(held):
-                shortfall = self._equations.held_vm_pu - np.abs(voltage[held])
-                held_q = held_q + self._held_stiffness @ shortfall
-                step += 2 * np.abs(shortfall).max()
-            if step < self._tolerance_pu:
-                return voltage, held_q
-            if not step < last_step:
-                break
-            last_step = step
-        return None
-
-    @cached_property
-    def _held_stiffness(self) -> Floats:
-        """The reactive power that raises each held bus's voltage by 1 pu, at no load."""
-        held, flat = self._equations.held, self._equations.flat_voltage
-        rises = []
-        for bus in held:
-            current = np.zeros_like(flat)
-            current[bus] = -1j / flat[bus].conj()
-            rises.append((self._voltage_rise(current) * np.abs(flat) / flat)[held].real)
-        return np.asarray(np.linalg.pinv(np.array(rises).T), dtype=float)
+                reactive_pu[position] = value / BASE_KVA
+        return reactive_pu
 
     def _newton(self, injections: Injections) -> tuple[Complexes, Floats] | None:
         """Newton from a flat start; failing that, along a ramp of the load."""

@@ -18,7 +18,7 @@ import relay
 from figures import Figure
 from testbeds import VARMESH, mosquitto, process, scratch, wait_for_first_round
 
-_ROUNDS, _TURNS = 150, 2
+_ROUNDS, _TURNS = 80, 6
 _SCENARIO = f"""
 [control]
 rate_hz = {relay.RATE_HZ}

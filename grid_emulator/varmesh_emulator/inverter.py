@@ -23,6 +23,11 @@ class InverterModel:
     def output(self) -> Step:
         return self._parts_kvar if len(self._idle) > 1 else self.q_kvar
 
+    @property
+    def way_kvar(self) -> float:
+        """From its output to its setpoint."""
+        return sum(self._targets_kvar) - self.q_kvar
+
     def command(self, setpoint: Setpoint, now: float) -> bool:
         """Take a setpoint unless a later one overtook it. True if it is news."""
         if setpoint.q_kvar is None or setpoint.number < self.setpoint_number:

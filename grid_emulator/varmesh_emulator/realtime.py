@@ -24,6 +24,7 @@ _CATCH_UP_S = 1.0
 _REPORT_EVERY_S = 10.0
 _LATE_SHARE = 0.1
 _NEVER_S = 1e12
+_ROUNDING_KVAR = 1e-9
 
 
 class RealTimeEmulator(Emulator):
@@ -45,7 +46,9 @@ class RealTimeEmulator(Emulator):
                 self._stations[bus].inverter = InverterModel(Site(bus=bus))
         self._frame_at = -math.inf
         """When the MQTT side is due."""
-        self._rate_hz = 0.0
+        self._commanded: set[InverterModel] = set()
+        """Those with a new setpoint since its last frame."""
+        self._step_kvar = self._rate_hz = 0.0
         self._slot = 0
         """The last frame's number, counted from 1970 at that rate."""
         self.deadlines_missed = 0
@@ -71,7 +74,7 @@ class RealTimeEmulator(Emulator):
         sent: list[Message] = []
         if now >= self._frame_at:
             sent = super().tick(now)
-            self._frame_at = self.wake_at
+            self._frame_at, self._commanded, self._step_kvar = self.wake_at, set(), 0.0
         for time_s in stamps if self.pmus.wanted else ():
             voltages = {
                 message.bus: self._pmu_phases(message)
@@ -81,6 +84,14 @@ class RealTimeEmulator(Emulator):
             self.pmus.publish(time_s, voltages, now)
         self._schedule()
         return sent
+
+    def _gather_s(self, commanded: InverterModel) -> float:
+        """A step is whole once its parts cancel, as a cluster's do, or every inverter has one."""
+        self._commanded.add(commanded)
+        self._step_kvar += commanded.way_kvar
+        cancels = len(self._commanded) > 1 and abs(self._step_kvar) < _ROUNDING_KVAR
+        everyone = len(self._commanded) == len(self._stations) - len(self._model.grid.pccs)
+        return 0.0 if cancels or everyone else super()._gather_s(commanded)
 
     def _pmu_phases(self, measurement: Measurement) -> list[complex]:
         """A PMU has all phases of its bus, whichever of them the inverter there is on."""

@@ -84,8 +84,9 @@ class Emulator(Node):
                 self.reject(str(error))
                 return []
             if station.inverter and station.inverter.command(message, now):
+                gather_s = self._gather_s(station.inverter)
                 rest_s = rest_between_frames_s(len(self._stations))
-                at = max(now + _GATHER_S, self._framed_at + rest_s)
+                at = max(now + gather_s, self._framed_at + rest_s)
                 self.wake_at = min(self.wake_at, at)
         elif type(message) is Board:
             self._follow(message, now)
@@ -121,6 +122,10 @@ class Emulator(Node):
             sent.append(Switches(positions=positions(announced)))
         self._faults_changed = False
         return sent
+
+    def _gather_s(self, commanded: InverterModel) -> float:
+        """How long the next frame waits for the other setpoints of this one's step."""
+        return _GATHER_S
 
     def _attach(self, bus: str) -> _Station:
         model, terminal = self._model, self._plant.terminal(bus)

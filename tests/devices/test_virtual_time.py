@@ -9,7 +9,7 @@ import pytest
 
 from support import ROOT, gap_pct, study_of, varmesh
 from varmesh.errors import InputError
-from varmesh.protocol.messages import Measurement
+from varmesh.protocol.messages import Measurement, Setpoint
 from varmesh.scenario.schema import IEEE37_SITES
 from varmesh.study import Study
 from varmesh.study.bundle import bundle
@@ -99,6 +99,21 @@ def test_the_emulator_counts_and_reports_missed_deadlines():
     assert (statuses[10].deadlines_missed, statuses[10].condition) == (0, "ok")
     assert statuses[-1].deadlines_missed == 11 * 3
     assert statuses[-1].condition == "missing real-time deadlines"
+
+
+@pytest.mark.parametrize(
+    ("sites", "steps_kvar", "waits"),
+    [(2, [5], True), (2, [5, 1], False), (3, [5, 1], True), (3, [5, -5], False), (1, [5], False)],
+)
+def test_a_frame_waits_only_while_a_step_may_lack_a_setpoint(sites, steps_kvar, waits):
+    buses = [site.bus for site in IEEE37_SITES[:sites]]
+    emulator = RealTimeEmulator(study_of(compensators=[{"bus": bus} for bus in buses]).model, "a")
+    emulator.tick(0.0)
+    for number, now in enumerate((0.1, 0.2), 1):
+        for bus, step_kvar in zip(buses, steps_kvar, strict=False):
+            emulator.receive(Setpoint(bus=bus, q_kvar=number * step_kvar, number=number), now)
+        assert emulator.wake_at == now + 0.002 * waits
+        emulator.tick(emulator.wake_at)
 
 
 def site(**keys):

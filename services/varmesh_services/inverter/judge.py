@@ -102,7 +102,8 @@ class MeasurementJudge:
         """The usable ones, oldest first."""
         while self._usable and now - self._usable[0][0] > self._patience_s:
             self._usable.popleft()
-        return tuple(phasor for _, phasor in self._usable)
+        # Not from a generator: CPython would shrink each tuple, and keep 2,000 of every size.
+        return tuple([phasor for _, phasor in self._usable])
 
     def refer(self, ratio: float, shift_deg: float) -> None:
         """The transformers between it and the source have changed."""

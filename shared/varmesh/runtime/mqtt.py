@@ -64,8 +64,19 @@ class _Client(aiomqtt.Client):
             self._loop.call_soon_threadsafe(write)
 
     async def __aenter__(self) -> Self:
-        self._loop_thread = threading.current_thread()
+        self._loop_thread, self._unwritten = threading.current_thread(), 0
         return await super().__aenter__()
+
+    def hand_over_to(self, take: Callable[[str, bytes], None]) -> None:
+        """Queue nothing, so that a slow service pushes back on its socket instead of growing."""
+        self._client.on_message = lambda _, __, each: take(each.topic, bytes(each.payload))
+
+    def offer(self, topic: str, payload: bytes) -> bool:
+        """Publish without waiting. False if too many are yet to be written."""
+        self._unwritten = self._unwritten + 1 if self._client.want_write() else 1
+        if taken := self._unwritten <= _BATCH:
+            self._client.publish(topic, payload)
+        return taken
 
     async def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
         """Waits only for the last one to be written."""
@@ -91,6 +102,7 @@ class Connection:
         self._wanted: frozenset[str] = frozenset()
         self._unsent: collections.deque[tuple[str, bytes]] = collections.deque(maxlen=_MAX_UNSENT)
         self._work, self._resubscribe = asyncio.Event(), asyncio.Event()
+        self._client: _Client | None = None
         self._overflows = 0
         self.connected = asyncio.Event()
 
@@ -100,13 +112,17 @@ class Connection:
         self._resubscribe.set()
 
     def publish(self, topic: str, payload: bytes) -> None:
-        if self.connected.is_set():
-            if len(self._unsent) == _MAX_UNSENT:
-                self._overflows += 1
-                if self._overflows.bit_count() == 1:
-                    self._log.warning("the broker reads too slowly: %d dropped", self._overflows)
-            self._unsent.append((topic, payload))
-            self._work.set()
+        if not (self._client and self.connected.is_set()):
+            return
+        topic = f"{self._broker.prefix}/{topic}"
+        if not self._unsent and self._client.offer(topic, payload):
+            return
+        if len(self._unsent) == _MAX_UNSENT:
+            self._overflows += 1
+            if self._overflows.bit_count() == 1:
+                self._log.warning("the broker reads too slowly: %d dropped", self._overflows)
+        self._unsent.append((topic, payload))
+        self._work.set()
 
     async def run(self) -> NoReturn:
         failures = 0
@@ -118,7 +134,7 @@ class Connection:
                     self._log.log(
                         logging.INFO if failures else logging.DEBUG, "connected to %s", self._broker
                     )
-                    failures = 0
+                    self._client, failures = client, 0
                     self._on_connected()
                     async with asyncio.TaskGroup() as tasks:
                         tasks.create_task(self._keep_subscribed(client))
@@ -152,13 +168,12 @@ class Connection:
             await self._resubscribe.wait()
 
     async def _send(self, client: _Client) -> NoReturn:
-        prefix = f"{self._broker.prefix}/"
         while True:
             await self._work.wait()
             self._work.clear()
             while self._unsent:
-                batch = (self._unsent.popleft() for _ in range(min(len(self._unsent), _BATCH)))
-                await client.publish_all((prefix + topic, payload) for topic, payload in batch)
+                count = min(len(self._unsent), _BATCH)
+                await client.publish_all(self._unsent.popleft() for _ in range(count))
 
 
 async def check_reachable(broker: BrokerAddress, patterns: Collection[str] = ()) -> None:
@@ -208,12 +223,6 @@ async def _session(
     on_payload: Callable[[str, bytes], None],
     keepalive_s: int = _KEEPALIVE_S,
 ) -> AsyncIterator[_Client]:
-    class Handover(asyncio.Queue[aiomqtt.Message]):
-        """Queues nothing, so a slow service pushes back on its socket instead of growing."""
-
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            on_payload(item.topic.value[len(broker.prefix) + 1 :], item.payload)
-
     client = _Client(
         broker.host,
         broker.port,
@@ -221,12 +230,13 @@ async def _session(
         protocol=aiomqtt.ProtocolVersion.V311,
         keepalive=keepalive_s,
         logger=_AIOMQTT_LOG,
-        queue_type=Handover,
         # With a finite timeout, aiomqtt can swallow a cancellation.
         timeout=math.inf,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         **access,
     )
+    start = len(broker.prefix) + 1
+    client.hand_over_to(lambda topic, payload: on_payload(topic[start:], payload))
     try:
         async with asyncio.timeout(_ANSWER_TIMEOUT_S):
             await client.__aenter__()

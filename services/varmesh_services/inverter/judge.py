@@ -21,6 +21,7 @@ from varmesh.protocol.messages import (
 from varmesh.protocol.service_config import CompensatorConfig
 from varmesh_services.inverter.command import Command
 from varmesh_services.inverter.freezing import FreezeDetector
+from varmesh_services.inverter.transit import Transit
 
 
 class Output(enum.Enum):
@@ -72,8 +73,6 @@ _SETTLED_SHARE = 0.1
 _TOLERANCE_OF_RATING, _UNRATED_TOLERANCE_KVAR = 0.002, 0.05
 # Coming closer by this share in time is progress, which admits lags of up to 50 `lost_after_s`.
 _PROGRESS_SHARE = 0.02
-# Ten times the drift of a poor quartz clock.
-_CLOCK_DRIFT = 1e-3
 DEAD_BELOW_PU = 0.1
 """Where IEEE 1159 speaks of an interruption."""
 
@@ -94,7 +93,7 @@ class MeasurementJudge:
         self._usable: collections.deque[tuple[float, Phasor]] = collections.deque(
             maxlen=MAX_PHASORS
         )
-        self._transit_s = math.inf
+        self._transit = Transit()
         self._arrived_at = self._progress_at = -math.inf
         self._step_kvar, self._closest_kvar = 0.0, math.inf
 
@@ -140,21 +139,18 @@ class MeasurementJudge:
         if not (dead or PLAUSIBLE_VM_PU[0] <= lowest_pu <= highest_pu <= PLAUSIBLE_VM_PU[1]):
             worst_pu = max(lowest_pu, highest_pu, key=lambda each: abs(each - 1))
             return f"a voltage of {worst_pu * self.ratio:.3f} pu is implausible"
-        if now - self._arrived_at > config.timing.hold_s and self.trouble:
+        if self.trouble and now - self._arrived_at > config.timing.hold_s:
             # So long a gap may be a meter that came back with another clock.
-            self._transit_s = math.inf
+            self._transit = Transit()
         elif self.latest and measurement.time_s <= self.latest.time_s:
             return None
-        # The clocks need not agree: age counts from the quickest delivery seen. Letting that
-        # creep up follows a drift between them.
-        creep_s = _CLOCK_DRIFT * (now - self._arrived_at)
-        transit_s = min(self._transit_s + creep_s, now - measurement.time_s)
-        age_s = now - measurement.time_s - transit_s
+        age_s = self._transit.age_s(measurement.time_s, now)
         if age_s > self._patience_s:
             return f"a phasor is {age_s:.1f} s old"
         if now - self._arrived_at > self._patience_s and self.output is not Output.STUCK:
             self._progress_at = now
-        self._transit_s, self._arrived_at, self.latest = transit_s, now, measurement
+        self._transit.note(measurement.time_s, age_s, now)
+        self._arrived_at, self.latest = now, measurement
         self._command.follow(measurement)
         if dead:
             self._on(Event.NO_VOLTAGE)
@@ -195,7 +191,7 @@ class MeasurementJudge:
             command.number = max(command.number, measurement.setpoint_number + 1)
             return False
         miss_kvar = command.distance_kvar(measurement)
-        if miss_kvar <= max(self.tolerance_kvar, _SETTLED_SHARE * self._step_kvar):
+        if miss_kvar <= self.tolerance_kvar or miss_kvar <= _SETTLED_SHARE * self._step_kvar:
             self._closest_kvar, self.output = math.inf, Output.SETTLED
             return True
         self._usable.clear()

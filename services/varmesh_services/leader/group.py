@@ -115,10 +115,13 @@ class GroupState:
         """It takes no step but those of a trial."""
         return bool(self.backed_off or ("watch" in vars(self) and self.watch.suspect))
 
+    def saves_messages(self, now: float) -> bool:
+        """In a large testbed it does, unless the network loses some."""
+        return bool(self.leader.tuning.frame_period_s) and not self.is_lossy(now)
+
     def quiet_s(self, now: float) -> float:
         """For how long it may ask nothing once nothing is left to move, unless it is stirred."""
-        large = self.leader.tuning.frame_period_s
-        return self.timing.hold_s if large and not self.is_lossy(now) else 0.0
+        return self.timing.hold_s if self.saves_messages(now) else 0.0
 
     def guides(self, position: int) -> bool:
         """A member that states no limits cannot be held at 0 var. Left alone, it goes there."""

@@ -161,7 +161,7 @@ class Wave:
         if beat := now >= self._beat_at:
             self._beat_at = now + self._timing.heartbeat_s
             since = now - 1.5 * self._timing.heartbeat_s
-            if self._group.quiet_s(now) and self._children.owe_since(since):
+            if self._group.saves_messages(now) and self._children.owe_since(since):
                 self._group.asked_twice_at = now
         due = (child for child in self._children.all if beat or child.owes)
         sent: list[Message] = [*map(self._order_for, due)]
@@ -172,7 +172,7 @@ class Wave:
 
     def _schedule_repeat(self, now: float) -> None:
         # A large testbed's wave takes long, and asking after it would make it take longer.
-        patient = self._group.quiet_s(now)
+        patient = self._group.saves_messages(now)
         soon = self.role is Role.CALLING or ((self._pending or self._children.owe) and not patient)
         self._repeat_at = now + self._timing.round_timeout_s / ASKS if soon else self._beat_at
 

@@ -18,6 +18,7 @@ class InverterModel:
         self._parts_kvar = self._targets_kvar = self._idle = (0.0,) * parts
         self._revert_at = math.inf
         self._moved_at = -math.inf
+        self._at_rest_under: object = None
 
     @property
     def output(self) -> Step:
@@ -45,16 +46,23 @@ class InverterModel:
     def advance(self, now: float, *, stuck: bool, tripped: bool) -> None:
         if now >= self._revert_at:
             self._targets_kvar = self._idle
+        self._moved_at, elapsed_s = now, now - self._moved_at
+        conditions = self._parts_kvar, self._targets_kvar, self.p_kw, stuck, tripped
+        if conditions == self._at_rest_under:
+            return
         (low, high), count = self._site.range_kvar(self.p_kw), len(self._idle)
-        low, high, parts_kvar = low / count, high / count, []
+        low, high, parts_kvar, at_rest = low / count, high / count, [], True
         for q_kvar, target_kvar in zip(self._parts_kvar, self._targets_kvar, strict=True):
             if not stuck and q_kvar != target_kvar:
-                q_kvar = self._approached(q_kvar, max(low, min(high, target_kvar)), now)
+                target_kvar = max(low, min(high, target_kvar))
+                q_kvar = self._approached(q_kvar, target_kvar, elapsed_s)
+                at_rest &= tripped or q_kvar == target_kvar
             parts_kvar.append(0.0 if tripped else max(low, min(high, q_kvar)))
-        self._parts_kvar, self.q_kvar, self._moved_at = tuple(parts_kvar), sum(parts_kvar), now
+        self._parts_kvar, self.q_kvar = tuple(parts_kvar), sum(parts_kvar)
+        self._at_rest_under = conditions if at_rest and self._parts_kvar == conditions[0] else None
 
-    def _approached(self, q_kvar: float, target_kvar: float, now: float) -> float:
-        site, way_kvar, elapsed_s = self._site, target_kvar - q_kvar, now - self._moved_at
+    def _approached(self, q_kvar: float, target_kvar: float, elapsed_s: float) -> float:
+        site, way_kvar = self._site, target_kvar - q_kvar
         step_kvar = abs(way_kvar)
         if site.lag_s:
             step_kvar *= -math.expm1(-elapsed_s / site.lag_s)

@@ -35,7 +35,8 @@ from varmesh_services.leader.leader import Leader
 # A timer later than this shows a pause or overload; the event loop's own jitter is far less.
 _LATE_S = 0.1
 _NOT_ADDRESSED = (Status, Setpoint)
-_FOR_THE_LEADER = (Status, Reading, Order, Offer, Introduction, Taps)
+_FOR_THE_LEADER = (Status, Reading, Order, Offer, Taps)
+"""And an `Introduction`, if it is of the present plan."""
 
 
 class Service(Node):
@@ -66,6 +67,8 @@ class Service(Node):
     def receive(self, message: Message, now: float) -> list[Message]:
         if type(message) is Measurement:
             return self.take(message, now)
+        if self._has_rounds and type(message) in _FOR_THE_LEADER:
+            return self._settled(self._leader.receive(message, now))
         return self._settled(self._receive(message, now))
 
     def _receive(self, message: Message, now: float) -> list[Message]:
@@ -79,10 +82,11 @@ class Service(Node):
                 Replan(sender=PLANNER, recipient=self.name, plan=ORIGINAL_PLAN), now
             )
         if type(message) is Board:
-            self._model_errors = message.ending_at((MODEL_ERROR,), now)
-            self._follow_model_errors(now)
+            if message.faults or self._model_errors:
+                self._model_errors = message.ending_at((MODEL_ERROR,), now)
+                self._follow_model_errors(now)
             return []
-        if self._has_rounds and type(message) in _FOR_THE_LEADER:
+        if self._has_rounds and type(message) is Introduction:
             return self._leader.receive(message, now)
         return self.compensator.receive(message, now) if self.compensator else []
 
@@ -110,7 +114,9 @@ class Service(Node):
             sent += self._heartbeat(now)
         if self.compensator and now >= self.compensator.controller.wake_at:
             sent += self.compensator.tick(now)
-        return self._settled(sent + self._leader.tick(now, self._ready))
+        if now >= self._leader.wake_at:
+            sent += self._leader.tick(now, self._ready)
+        return self._settled(sent)
 
     @property
     def _ready(self) -> bool:
@@ -119,7 +125,8 @@ class Service(Node):
     def _heartbeat(self, now: float) -> list[Message]:
         leader, compensator = self._leader, self.compensator
         sent: list[Message] = []
-        self._follow_model_errors(now)
+        if self._model_errors:
+            self._follow_model_errors(now)
         if compensator:
             sent += compensator.heartbeat(now)
             leader.note_moving(self.name, compensator.moving)
@@ -188,7 +195,7 @@ class Service(Node):
         leader, compensator = self._leader, self.compensator
         for message in sent:
             self._sent += type(message) not in _NOT_ADDRESSED
-        self.wake_at = min(self._heartbeat_at, leader.wake_at)
+        self.wake_at = leader.wake_at if leader.wake_at < self._heartbeat_at else self._heartbeat_at
         if compensator and not self._has_rounds:
             self.wake_at = min(self.wake_at, compensator.controller.wake_at)
         if leader.topics is not self._leader_topics:

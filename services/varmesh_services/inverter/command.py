@@ -22,12 +22,14 @@ class Command:
         """Its parts, where each phase has its own q."""
         self.number = 0
         self._p_kw = 0.0
+        self._last: tuple[object, Setpoint] | None = None
         self.device_limits_kvar = (-MAX_KVAR, MAX_KVAR)
         self.low_kvar = self.high_kvar = 0.0
         self._set_limits()
 
     def clip(self, q_kvar: float) -> float:
-        return max(self.low_kvar, min(self.high_kvar, q_kvar))
+        inside = self.low_kvar < q_kvar < self.high_kvar
+        return q_kvar if inside else max(self.low_kvar, min(self.high_kvar, q_kvar))
 
     def change(self, q_kvar: float, phases_kvar: Sequence[float] = ()) -> bool:
         """Go to this value, or as near as the limits allow. True if that is a new setpoint.
@@ -81,14 +83,17 @@ class Command:
         self._set_limits()
 
     def message(self) -> Setpoint:
-        config = self._config
-        return Setpoint(
-            bus=config.bus,
-            q_kvar=None if config.pcc else self.q_kvar,
-            number=self.number,
-            revert_s=config.timing.hold_s,
-            phases_kvar=self.phases_kvar,
-        )
+        config, told = self._config, (self.q_kvar, self.number, self.phases_kvar)
+        if self._last is None or self._last[0] != told:
+            setpoint = Setpoint(
+                bus=config.bus,
+                q_kvar=None if config.pcc else self.q_kvar,
+                number=self.number,
+                revert_s=config.timing.hold_s,
+                phases_kvar=self.phases_kvar,
+            )
+            self._last = told, setpoint
+        return self._last[1]
 
     def _clip_each(self, phases_kvar: Sequence[float]) -> tuple[float, ...]:
         low_kvar, high_kvar = self.low_kvar / len(phases_kvar), self.high_kvar / len(phases_kvar)

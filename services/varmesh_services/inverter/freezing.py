@@ -21,7 +21,7 @@ class FreezeDetector:
         self._visible_kvar, self._visible_rad, self._lag_s = visible_kvar, visible_rad, lag_s
         self._digits: tuple[float, float] | None = None
         self._since_s = self._q_then_kvar = 0.0
-        self._frozen = False
+        self._frozen = self._exact = False
         self.exact_for_s = 0.0
         """For how long a phasor that would show a nudge has kept its digits."""
 
@@ -29,14 +29,15 @@ class FreezeDetector:
         """Measurements must come in the order of their time stamps."""
         if (digits := (measurement.vm_pu, measurement.va_deg)) != self._digits:
             self._digits, self._since_s, self._frozen = digits, measurement.time_s, False
+            self._exact = not self._lag_s and len(repr(measurement.vm_pu)) >= _EXACT_FROM
         elapsed_s = measurement.time_s - self._since_s
-        exact = elapsed_s and not self._lag_s and len(repr(measurement.vm_pu)) >= _EXACT_FROM
+        exact = elapsed_s and self._exact
         self.exact_for_s = elapsed_s if exact else 0.0
         visible_kvar = NUDGE_KVAR / 2 if exact else self._visible_kvar
         if elapsed_s <= self._lag_s:
             self._q_then_kvar = measurement.q_kvar
         elif abs(measurement.q_kvar - self._q_then_kvar) > visible_kvar:
             self._frozen = True
-        turn_rad = math.remainder(math.tau * measurement.frequency_offset_hz * elapsed_s, math.tau)
-        self._frozen |= abs(turn_rad) > self._visible_rad
+        if turns := measurement.frequency_offset_hz * elapsed_s:
+            self._frozen |= abs(math.remainder(math.tau * turns, math.tau)) > self._visible_rad
         return self._frozen

@@ -79,9 +79,10 @@ class Gossip:
             steps_kvar = self._steps_kvar(round_, *evaluated, now)
             if is_worth_taking(steps_kvar):
                 self._group.watch.expect(steps_kvar)
-            elif steps_kvar and len(round_.phasors) == len(self._group.members):
+                return round_.updates(steps_kvar, now)
+            if steps_kvar and len(round_.phasors) == len(self._group.members):
                 self._go_quiet(now)
-            return round_.updates(steps_kvar, now)
+            return round_.updates({}, now)
         except ArithmeticError as error:
             self._group.note_failure(round_.phasors, str(error))
             return round_.cancels()

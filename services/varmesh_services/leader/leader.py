@@ -56,18 +56,18 @@ class Leader:
     def groups(self) -> tuple[Group, ...]:
         """Without those that are there only for waves, while there are none."""
         leaders = self._groups.values()
-        return tuple(
-            each.group for each in leaders if each.state.in_wave or not each.state.limits_only
-        )
+        return tuple([g.group for g in leaders if g.state.in_wave or not g.state.limits_only])
 
     @property
     def condition(self) -> str:
+        condition = "ok"
         for each in self._groups.values():
+            condition = SLOWED if each.slowed else condition
             if each.state.backed_off:
                 return each.state.backed_off
             if each.state.stalled:
                 return f"{STALLED}: {each.state.last_failure}"[:200]
-        return SLOWED if any(each.slowed for each in self._groups.values()) else "ok"
+        return condition
 
     def receive(self, message: Message, now: float) -> list[Message]:
         sent: list[Message] = []
@@ -158,7 +158,8 @@ class Leader:
 
     def regroup(self, now: float, able: bool) -> None:
         membership, self._elect_at = self.membership, math.inf
-        membership.update(now, able)
+        if not membership.update(now, able):
+            return
         if membership.view.assignments != list(self._groups):
             self._lead(membership.view.assignments, now)
             leads = "; ".join(" ".join(assignment.members) for assignment in self._groups)
@@ -191,5 +192,6 @@ class Leader:
     def _schedule(self) -> None:
         wake_at = self._elect_at
         for each in self._groups.values():
-            wake_at = min(wake_at, each.wake_at)
+            if each.wake_at < wake_at:
+                wake_at = each.wake_at
         self.wake_at = wake_at

@@ -78,22 +78,13 @@ class Round:
         self.awaited.remove(position)
         if self.awaited:
             return []
-        stamps = {k: {phasor.time_s for phasor in r.phasors} for k, r in self.readings.items()}
+        newest = {each.phasors[-1].time_s for each in self.readings.values()}
         if not self._compares:
             self.over = True
-        elif usable := self._with_known_taps(common := set.intersection(*stamps.values())):
-            self._end_at(max(usable))
+        elif len(newest) == 1 and self._with_known_taps(newest):
+            self._end_at(*newest)
         else:
-            # Someone's inverter moved in between. Those who answered before that answer again; if
-            # that does not settle it, all wait for the next frame, which reaches them together.
-            self._mismatches += 1
-            newest_s = max(map(max, stamps.values()))
-            rare_frames = self._group.leader.tuning.frame_period_s
-            if common or self._mismatches > 1 or (rare_frames and len(stamps) > 3):
-                newest_s = math.nextafter(newest_s, math.inf)
-            self._not_before_s = newest_s
-            self.awaited = {position for position, own in stamps.items() if max(own) < newest_s}
-            return self._ask()
+            return self._seek_a_common_stamp()
         return []
 
     def evaluate(self, now: float) -> tuple[list[float], dict[int, Leeway]] | None:
@@ -107,7 +98,7 @@ class Round:
             return None
         first = phasors[min(phasors)]
         try:
-            if (spread := max(abs(phasor - first) for phasor in phasors.values())) > _MAX_SPREAD_PU:
+            if (spread := max([abs(each - first) for each in phasors.values()])) > _MAX_SPREAD_PU:
                 raise ArithmeticError(f"phasors {spread:.2f} pu apart")
             problem = group.problem
             wishes = problem.wishes_kvar(phasors)
@@ -121,16 +112,20 @@ class Round:
             group.note_failure(phasors, str(error))
             return None
         group.note_success(now - self.fired_at)
-        leeways = {k: SOURCE if readings[k].source else Leeway() for k in phasors}
-        limited = ((k, limits) for k in phasors if (limits := readings[k].limits))
-        return wishes, leeways | {k: problem.leeway(limits, phasors[k]) for k, limits in limited}
+        leeways = {}
+        for position, phasor in phasors.items():
+            if limits := readings[position].limits:
+                leeways[position] = problem.leeway(limits, phasor)
+            else:
+                leeways[position] = SOURCE if readings[position].source else Leeway()
+        return wishes, leeways
 
     def updates(self, steps_kvar: Mapping[int, Step], now: float) -> list[Message]:
         """One for each member that has answered. A step of zero tells it that it is led."""
         group = self._group
         if len(self.readings) == len(group.members) and not self._trial:
             group.updated_at = now
-        if not is_worth_taking(steps_kvar):
+        if steps_kvar and not is_worth_taking(steps_kvar):
             steps_kvar = {}
         copies = _COPIES_WHEN_LOSSY if group.is_lossy(now) else 1
         return [
@@ -158,6 +153,22 @@ class Round:
             for service in group.services
             if group.exclusive
         ]
+
+    def _seek_a_common_stamp(self) -> list[Message]:
+        stamps = {k: {phasor.time_s for phasor in r.phasors} for k, r in self.readings.items()}
+        if usable := self._with_known_taps(common := set.intersection(*stamps.values())):
+            self._end_at(max(usable))
+            return []
+        # Someone's inverter moved in between. Those who answered before that answer again; if
+        # that does not settle it, all wait for the next frame, which reaches them together.
+        self._mismatches += 1
+        newest_s = max(map(max, stamps.values()))
+        rare_frames = self._group.leader.tuning.frame_period_s
+        if common or self._mismatches > 1 or (rare_frames and len(stamps) > 3):
+            newest_s = math.nextafter(newest_s, math.inf)
+        self._not_before_s = newest_s
+        self.awaited = {position for position, own in stamps.items() if max(own) < newest_s}
+        return self._ask()
 
     def _ask(self) -> list[Message]:
         group = self._group

@@ -24,7 +24,7 @@ class _Heard:
 
 class Links:
     def __init__(self, timing: Timing) -> None:
-        self._timing = timing
+        self._timing, self._patience_s = timing, timing.longest_patience_s
         self._heard: dict[tuple[str, ...], _Heard] = {}
         self.above: Link | None = None
         """Of several, as on a mesh, the one nearest to the source. Only its waves move us."""
@@ -35,11 +35,11 @@ class Links:
         """Leaders that take no part in waves do not say `wave`."""
         if message.wave is None or not message.clusters:
             return
-        new = _Heard(message.sender, message.clusters, message.root, message.wave, now)
-        old = self._heard.get(new.clusters)
-        if old and (old.leader, old.root, old.wave) == (new.leader, new.root, new.wave):
+        old = self._heard.get(message.clusters)
+        if old and (old.leader, old.root, old.wave) == (message.sender, message.root, message.wave):
             old.at = now
             return
+        new = _Heard(message.sender, message.clusters, message.root, message.wave, now)
         rivals = [h for h in self._heard.values() if not set(h.clusters).isdisjoint(new.clusters)]
         # A standby that took over by mistake must not pull a member out of a working wave.
         since = now - self._timing.lost_after_s
@@ -52,10 +52,10 @@ class Links:
         self._derive()
 
     def expire(self, now: float) -> None:
-        since = now - self._timing.longest_patience_s
-        if any(heard.at < since for heard in self._heard.values()):
-            self._heard = {key: heard for key, heard in self._heard.items() if heard.at >= since}
-            self._derive()
+        for key, heard in [*self._heard.items()]:
+            if heard.at < now - self._patience_s:
+                del self._heard[key]
+                self._derive()
 
     def _derive(self) -> None:
         # Clusters are numbered from the source outward, so following `above` cannot go in a circle.

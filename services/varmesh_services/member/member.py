@@ -58,6 +58,8 @@ class Member:
         self._highest_pu = (config.tuning.vm_max_pu or math.inf) + _VOLTAGE_TOLERANCE_PU
         self._beyond_limits_s = 0.0
         self._limits: Limits | None = None
+        ramp = config.rating.ramp_kvar_per_s
+        self._max_step_kvar = ramp and ramp * config.timing.round_timeout_s / 2
         period_s = config.tuning.frame_period_s
         self._stirring = Stirring(period_s, config.timing.hold_s) if period_s else None
 
@@ -92,8 +94,10 @@ class Member:
 
     def measure(self, measurement: Measurement, now: float) -> bool:
         """The judge keeps the phasors for it."""
-        phases = measurement.phases or (measurement,)
-        if all(self._lowest_pu <= phase.vm_pu <= self._highest_pu for phase in phases):
+        for phase in measurement.phases or (measurement,):
+            if not self._lowest_pu <= phase.vm_pu <= self._highest_pu:
+                break
+        else:
             self._within_limits_at = now
         self._beyond_limits_s = now - self._within_limits_at
         if now > self._held_until:
@@ -125,7 +129,7 @@ class Member:
         phasors = self._judge.phasors(now)
         if not phasors or not (rounds := self._tickets.answerable(phasors[-1].time_s, now)):
             return []
-        ramp, links, limits = self._config.rating.ramp_kvar_per_s, self._links, self._own_limits()
+        links, limits = self._links, self._own_limits()
         links.expire(now)
         if self._stirring:
             for round_ in rounds:
@@ -138,7 +142,7 @@ class Member:
                 round=round_.request.round,
                 ticket=round_.ticket,
                 phasors=phasors,
-                max_step_kvar=ramp and ramp * self._config.timing.round_timeout_s / 2,
+                max_step_kvar=self._max_step_kvar,
                 limits=held if held and round_.request.clusters else limits,
                 source=self._config.pcc,
                 above=links.above if limits else None,

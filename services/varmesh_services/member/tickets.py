@@ -7,16 +7,15 @@
 - A wave's round waits briefly for gossip that is under way, whose update would outdate its reading.
 """
 
-import collections
 from dataclasses import dataclass
 
 from varmesh.protocol.messages import Request, Update
 from varmesh.protocol.service_config import Timing
 
-_MAX_OPEN = 1024
+_MAX_OPEN, _MAX_SEEN = 1024, 64
 
 
-@dataclass
+@dataclass(slots=True)
 class OpenRound:
     request: Request
     closes_at: float
@@ -31,32 +30,33 @@ class Tickets:
         self._timing = timing
         self._issued = 0
         self.open: dict[tuple[str, str], OpenRound] = {}
-        self._seen: collections.deque[tuple[str, str]] = collections.deque(maxlen=64)
+        self._seen: dict[tuple[str, str], None] = {}
 
     def take(self, request: Request, now: float) -> None:
         key = request.sender, request.round
         if (known := self.open.get(key)) is not None:
             known.request, known.owed = request, True
         elif key not in self._seen and len(self.open) < _MAX_OPEN:
-            self._seen.append(key)
-            clusters = set(request.clusters)
-            self.open = {
-                other: round_
-                for other, round_ in self.open.items()
-                if clusters.isdisjoint(round_.request.clusters)
-            }
+            self._seen[key] = None
+            if len(self._seen) > _MAX_SEEN:
+                del self._seen[next(iter(self._seen))]
+            for other, round_ in [*self.open.items()]:
+                if not set(request.clusters).isdisjoint(round_.request.clusters):
+                    del self.open[other]
             self.open[key] = OpenRound(request, now + self._timing.round_timeout_s)
 
     def answerable(self, newest_phasor_s: float, now: float) -> list[OpenRound]:
         """The rounds to send a reading to now, each with its ticket."""
-        self.open = {key: round_ for key, round_ in self.open.items() if now < round_.closes_at}
-        due = []
+        for key, round_ in [*self.open.items()]:
+            if now >= round_.closes_at:
+                del self.open[key]
+        due, alone = [], len(self.open) == 1
         for round_ in self.open.values():
             not_before_s = round_.request.not_before_s
             if not round_.owed or (not_before_s is not None and newest_phasor_s < not_before_s):
                 continue
             if round_.ticket is None:
-                if any(self._waits_for(round_, other, now) for other in self.open.values()):
+                if not alone and any(self._waits_for(round_, o, now) for o in self.open.values()):
                     continue
                 self._issued += 1
                 round_.ticket, round_.issued_at = f"{self._instance}-{self._issued}", now
@@ -67,11 +67,11 @@ class Tickets:
 
     def redeem(self, update: Update, now: float) -> Request | None:
         """Close the update's round. Returns the round's request if the update may be applied."""
-        round_ = self.open.get((update.sender, update.round))
+        round_ = self.open.get(key := (update.sender, update.round))
         if round_ is None or round_.ticket != update.ticket:
             return None
-        self.cancel(update.sender, update.round)
-        in_time = now < min(round_.closes_at, round_.issued_at + update.valid_for_s)
+        del self.open[key]
+        in_time = now < round_.closes_at and now < round_.issued_at + update.valid_for_s
         return round_.request if in_time else None
 
     def cancel(self, leader: str, round_id: str) -> None:

@@ -33,7 +33,7 @@ class Directory:
         return fresh
 
     def expire(self, now: float) -> None:
-        if any(until <= now for _, until in self._learned.values()):
+        if self._learned and any(until <= now for _, until in self._learned.values()):
             self._learned = {key: pair for key, pair in self._learned.items() if now < pair[1]}
             self.clusters = self._in_force()
 

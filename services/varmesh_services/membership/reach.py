@@ -43,6 +43,8 @@ class Reach:
 
     def answering(self, now: float) -> set[str]:
         """For longer than a leader takes to notice that a member is back."""
+        if not self._answers:
+            return set()
         long_s, since = 1.5 * self._timing.heartbeat_s, now - self._timing.longest_patience_s
         spans = ((service, span) for service, span in self._answers.items() if span)
         return {

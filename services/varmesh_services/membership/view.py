@@ -28,6 +28,8 @@ class Membership:
     @property
     def misses(self) -> tuple[str, ...]:
         """The lost members of its own clusters, but for those that say that they are not ready."""
+        if not self.view.lost_members:
+            return ()
         statuses = self._statuses
         missed = (s for s in self.view.lost_members if s not in statuses or statuses[s].ready)
         return tuple(missed)[:MAX_MISSED]
@@ -62,8 +64,8 @@ class Membership:
         for service in self.watched - self._deaf:
             self.reach.excuse(service)
 
-    def update(self, now: float, able: bool) -> None:
-        """`able` is False while this service cannot take part itself."""
+    def update(self, now: float, able: bool) -> bool:
+        """True if it held an election. `able` is False while this service cannot take part."""
         self._directory.expire(now)
         silent, deaf = self._detector.lost(now), self.reach.deaf(now)
         for service in silent:
@@ -72,7 +74,7 @@ class Membership:
         answering = self.reach.answering(now)
         same = before and before[0] == able and before[1] is known and before[2] == answering
         if same and lost <= self._lost and deaf == self._deaf:
-            return
+            return False
         asked: set[str] = set()
 
         def alive(service: str) -> bool:
@@ -87,3 +89,4 @@ class Membership:
         self._statuses = {s: status for s, status in self._statuses.items() if s in self.watched}
         self._lost, self._deaf = lost & self.watched, deaf & self.watched
         self._elected_on = able, known, answering
+        return True

@@ -28,11 +28,11 @@ class Solution:
         self._injections = injections
         self._held_q = held_q
 
-    @property
+    @cached_property
     def vm_min_pu(self) -> float:
         return float(np.abs(self.voltage_pu).min())
 
-    @property
+    @cached_property
     def vm_max_pu(self) -> float:
         return float(np.abs(self.voltage_pu).max())
 

@@ -25,7 +25,7 @@ def encode(message: Message) -> bytes:
 
 
 def unsigned(message: Message) -> bytes:
-    return message.model_dump_json().encode()
+    return message.__pydantic_serializer__.to_json(message)
 
 
 def encode_batch(instance: str, number: int, parts: Iterable[bytes]) -> bytes:

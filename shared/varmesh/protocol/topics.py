@@ -19,10 +19,12 @@ EVERYONE = "all"
 """The recipient of a batch of statuses."""
 
 
+@lru_cache(maxsize=CACHED_NAMES)
 def setpoint(bus: str) -> str:
     return f"plant/setpoint/{topic_level(bus)}"
 
 
+@lru_cache(maxsize=CACHED_NAMES)
 def measurement(bus: str) -> str:
     return f"plant/measurement/{topic_level(bus)}"
 

@@ -59,13 +59,14 @@ class FaultyLink:
         return sent
 
     def deliver(self, message: Message, now: float) -> list[Message]:
+        node = self.node
         # After a pause, deadlines that have passed come before the messages that piled up.
-        sent = self.tick(now) if self.node.wake_at <= now else []
-        self.node.received += 1
-        if type(message) is Board and not self.node.relays:
+        sent = self.tick(now) if node.wake_at <= now else []
+        node.received += 1
+        if type(message) is Board and not node.relays:
             self._follow(message, now)
         if not self._faults or message.plane == "testbed":
-            return sent + self.node.receive(message, now)
+            return sent + node.receive(message, now) if sent else node.receive(message, now)
         for delay_s, copy in self._disturb(message, now):
             if delay_s == 0:
                 sent += self.node.receive(copy, now)

@@ -102,7 +102,7 @@ class NodeHost:
         if link.node.subscriptions is not node.subscriptions:
             self._subscribe(node, link.subscriptions)
         if wake_at < node.timer_at:
-            node.timer_at = max(wake_at, now)
+            node.timer_at = wake_at if wake_at > now else now
             heapq.heappush(self.timers, (node.timer_at, next(self._order), node))
 
     def _subscribe(self, node: Hosted, patterns: frozenset[str]) -> None:

@@ -16,6 +16,7 @@ from testbeds import VARMESH, process, scratch, series, wait_for_first_round
 
 _SHAPES = {"long": False, "bushy": True}
 _MERGE_WITHIN_S = 30
+_SPIN = "import time\nwhile time.process_time() < 900: pass"
 
 
 class Outcome(NamedTuple):
@@ -50,6 +51,8 @@ def largest() -> Iterator[Figure]:
         merged = "never" if merged_s is None else f"{merged_s:.0f} s"
         in_time = merged_s is not None and merged_s <= _MERGE_WITHIN_S
         yield Figure(f"{what}: merged around a killed one after", merged, "30 s", in_time)
+    seen = measure(10_000, "long", 150, busy=4)
+    yield _gap("10,000 compensators, long, beside four busy processes", seen, 150, 0.5)
 
 
 def _gap(what: str, seen: Outcome, after_s: float, target_pct: float) -> Figure:
@@ -71,10 +74,10 @@ def measure(
             folder / "run",
         )
         for _ in range(busy):
-            stack.enter_context(process(sys.executable, "-c", "while True: pass", folder=folder))
+            stack.enter_context(process(sys.executable, "-c", _SPIN, folder=folder, apart=True))
         began, peak, victim = time.monotonic(), 0, None
         with process(*VARMESH, "up", scenario, "--out", run, "--json", folder=folder) as up:
-            judged_s = wait_for_first_round(up, run, 120) + after_s
+            judged_s = wait_for_first_round(up, run, 240) + after_s
             first_round_s, launcher = time.monotonic() - began, psutil.Process(up.pid)
             while series(run)[-1][0] < judged_s and up.poll() is None:
                 peak = max(peak, sum(p.memory_info().rss for p in (launcher, *launcher.children())))

@@ -21,7 +21,7 @@ def scratch() -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def process(*words: object, folder: Path) -> Iterator[subprocess.Popen[str]]:
+def process(*words: object, folder: Path, apart: bool = False) -> Iterator[subprocess.Popen[str]]:
     with (folder / "stderr").open("a") as log:
         child = subprocess.Popen(
             list(map(str, words)),
@@ -30,6 +30,8 @@ def process(*words: object, folder: Path) -> Iterator[subprocess.Popen[str]]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
+            # Linux shares the cores among sessions, and each of a testbed's processes has one.
+            start_new_session=apart,
         )
     try:
         yield child

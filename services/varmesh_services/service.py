@@ -64,6 +64,9 @@ class Service(Node):
             self._own_topics |= port.topics
         self.subscriptions = self._own_topics
 
+    def put_off_heartbeat(self, at: float) -> None:
+        self.wake_at = self._heartbeat_at = at
+
     def receive(self, message: Message, now: float) -> list[Message]:
         if type(message) is Measurement:
             return self.take(message, now)

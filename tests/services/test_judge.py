@@ -1,5 +1,8 @@
 """The states of the measurement judge, and the command that it judges against."""
 
+import gc
+import sys
+
 import pytest
 
 from scripted import compensator_config, measurement
@@ -31,6 +34,14 @@ def test_only_phasors_from_after_the_step_are_usable(port):
     assert feed(judge, measurement(1.5, 46, 1)) == (State.READY, Output.SETTLED)
     assert [phasor.time_s for phasor in judge.phasors(2)] == [1.5]
     assert judge.phasors(5.1) == ()
+
+
+def test_handing_out_phasors_leaves_no_memory_behind(port):
+    feed(port.judge, *(measurement(k / 10, 50, 1) for k in range(1, 8)))
+    gc.collect()
+    before = sys.getallocatedblocks()
+    assert {len(port.judge.phasors(1)) for _ in range(1500)} == {7}
+    assert sys.getallocatedblocks() - before < 100
 
 
 def test_silence_is_trouble_until_the_next_usable_phasor(port):

@@ -1,21 +1,26 @@
 """A large testbed's batches, over a real broker and beside nodes that know nothing of them."""
 
 import collections
+import re
+import shutil
 import subprocess
 import sys
 
 import pytest
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
 from feeders import write_scenario
 from support import ROOT, Up, study_of, wait_for
+from testbeds import process
 from varmesh.protocol import codec
 from varmesh.protocol.messages import Cancel, Measurement, Status, Switches
 from varmesh.runtime.batching import Batcher, Batching
 from varmesh.study import Study
 from varmesh_testbed.cli.main import main
 from varmesh_testbed.hosting.broker_log import BrokerLog
-from varmesh_testbed.hosting.brokers import free_port
-from varmesh_testbed.hosting.pool import Pool
+from varmesh_testbed.hosting.brokers import free_port, mosquitto_settings, staying_root
+from varmesh_testbed.hosting.large_pool import LargePool
 
 
 def cancel(sender, recipient):
@@ -62,10 +67,39 @@ def test_a_batch_stays_within_a_payload_and_a_lost_or_damaged_one_is_noticed(poo
 
 def test_a_pool_of_supervisors_starts_with_the_emulator_and_not_before():
     config = study_of().plan.services["supervisor:1"]
-    pool = Pool("pool", [config], batched=True)
+    pool = LargePool("pool", [config])
     assert pool.tick(0) == []
     pool.receive(Switches(), 30)
     assert Status in map(type, pool.tick(30))
+
+
+@pytest.mark.parametrize(("backlog_s", "gap_s", "frames"), [(0, 2, 30), (1, 4.9, 30), (3, 4.9, 10)])
+def test_a_pool_with_a_backlog_slows_its_services_but_stays_audible(
+    tmp_path, backlog_s, gap_s, frames
+):
+    services = Study.load(write_scenario(tmp_path, 600, 260)).plan.services
+    config = next(each for name, each in services.items() if name.startswith("compensator"))
+    pool, beats = LargePool("pool", [config]), []
+    assert (config.timing.heartbeat_s, config.timing.lost_after_s) == (2, 7)
+
+    def run(start_s, end_s):
+        for now in range(start_s, end_s):
+            frame = Measurement(
+                bus=config.bus, time_s=now, vm_pu=1, va_deg=now, q_kvar=0, setpoint_number=0
+            )
+            beats.extend((now, m) for m in pool.receive(frame, now) if type(m) is Status)
+            while (at := pool.wake_at + 1e-9) < now + 1:
+                beats.extend((at, m) for m in pool.tick(at) if type(m) is Status)
+
+    run(0, 3)
+    pool.backlog_s = backlog_s
+    run(3, 33)
+    assert beats[-1][0] - beats[-2][0] == pytest.approx(gap_s)
+    assert pool._host.nodes[config.name].link.node.received == 3 + frames
+    pool.backlog_s = 0
+    run(33, 43)
+    assert beats[-1][0] - beats[-2][0] == pytest.approx(2)
+    assert all(status.ready for _, status in beats)
 
 
 def test_up_refuses_too_many_before_it_reads_the_grid(tmp_path, capsys):
@@ -94,7 +128,7 @@ def test_a_protocol_1_node_and_a_joiner_work_among_batches(tmp_path):
     ]
     with (
         Up(tmp_path, path, "--listen", f"127.0.0.1:{port}", "--no-dashboard") as up,
-        subprocess.Popen([sys.executable, *map(str, node)], stdout=subprocess.DEVNULL) as process,
+        subprocess.Popen([sys.executable, *map(str, node)], stdout=subprocess.DEVNULL) as outsider,
     ):
         try:
 
@@ -108,7 +142,7 @@ def test_a_protocol_1_node_and_a_joiner_work_among_batches(tmp_path):
             up.process.terminate()
             assert not any("dropped" in warning for warning in up.finish()["warnings"])
         finally:
-            process.terminate()
+            outsider.terminate()
 
 
 def test_the_brokers_log_tells_once_of_what_it_drops(tmp_path):
@@ -116,3 +150,43 @@ def test_the_brokers_log_tells_once_of_what_it_drops(tmp_path):
     assert log.news() is None
     path.write_text("1: running\n2: Outgoing messages are being dropped for client varmesh1.\n")
     assert ("1 of its clients" in log.news(), log.news()) == (True, None)
+
+
+needs_mosquitto = pytest.mark.skipif(not shutil.which("mosquitto"), reason="no Mosquitto on PATH")
+
+
+def reports_drops(up, what):
+    wait_for(lambda: f"the broker has dropped {what}" in re.sub(r"\d+", "N", up.stderr), what, 90)
+    up.process.terminate()
+    return any(warning.startswith("The broker dropped") for warning in up.finish()["warnings"])
+
+
+@pytest.mark.realtime
+@needs_mosquitto
+def test_batches_that_a_labs_broker_drops_are_reported(tmp_path):
+    """This one silently drops what is as large as a frame."""
+    path, port = write_scenario(tmp_path, 600, 260), free_port()
+    lines = [*mosquitto_settings(f"{port} 127.0.0.1"), *staying_root(), "message_size_limit 15000"]
+    (tmp_path / "lab.conf").write_text("\n".join(lines) + "\n")
+    with process("mosquitto", "-c", "lab.conf", folder=tmp_path):
+        wait_for(lambda: "running" in (tmp_path / "stderr").read_text(), "the broker")
+        with Up(tmp_path, path, "--broker", f"mqtt://127.0.0.1:{port}", "--no-dashboard") as up:
+            assert reports_drops(up, "N batches for pool:N")
+
+
+@pytest.mark.realtime
+@needs_mosquitto
+def test_what_its_own_broker_drops_for_a_slow_reader_is_reported(tmp_path):
+    port = free_port()
+    (tmp_path / "s.toml").write_text('[[compensators]]\nbus = "709"\n')
+    with Up(tmp_path, "s.toml", "--listen", f"127.0.0.1:{port}", "--no-dashboard") as up:
+        up.wait_for_rounds(1)
+        deaf = Client(CallbackAPIVersion.VERSION2)
+        deaf.connect("127.0.0.1", port)
+        deaf.subscribe("echo")
+        for _ in range(40_000):
+            deaf.publish("echo", bytes(1000))
+            while deaf.want_write():
+                deaf.loop_write()
+        assert reports_drops(up, "messages for N of its clients")
+        deaf.socket().close()

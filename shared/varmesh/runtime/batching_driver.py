@@ -3,6 +3,7 @@
 import asyncio
 import collections
 import gc
+import math
 from collections.abc import Coroutine, Sequence
 from typing import Any, NoReturn
 
@@ -44,6 +45,7 @@ class BatchingDriver(Driver):
         self._vital: collections.deque[Message] = collections.deque()
         self._control: collections.deque[Message] = collections.deque()
         self._working = self._gathering = self._reading = False
+        self._busy_since = math.inf
         super().__init__(node, broker, jobs)
         self.connection.keepalive_s = _KEEPALIVE_S
         gc.set_threshold(*_COLLECT_EVERY)
@@ -127,4 +129,7 @@ class BatchingDriver(Driver):
             while (queue := self._vital or self._control) and clock() < until:
                 super().deliver(queue.popleft())
         self._working = self._reading = False
+        now, idle = clock(), not (self._vital or self._control)
+        self._busy_since = math.inf if idle else min(self._busy_since, now)
+        self._link.node.backlog_s = max(0.0, now - self._busy_since)
         self._work_soon()

@@ -76,6 +76,8 @@ class FaultyLink:
 
     def depart(self, sent: list[Message], now: float) -> list[Message]:
         """Of all that the node has sent so far, what reaches the broker now."""
+        if not self.is_busy:
+            return sent
         limits = [each for each in self._faults.values() if self._limits_sending(each, now)]
         if not (limits or self._unsent):
             return sent

@@ -22,6 +22,8 @@ class Node(ABC):
         """Replaced, never changed in place: a driver notices a new object."""
         self.wake_at = -math.inf
         """When `tick` is next due."""
+        self.backlog_s = 0.0
+        """For how long its queue of messages has not been empty, if its driver keeps one."""
         self.received = 0
         self.rejected = 0
 

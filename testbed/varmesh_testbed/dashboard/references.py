@@ -16,6 +16,7 @@ from varmesh_testbed.scoring.reference_losses import (
     reference_columns,
 )
 from varmesh_testbed.scoring.settling import settling_s
+from varmesh_testbed.scoring.timeline import Optima
 
 _POLL_S, _POLLED_AT_ONCE = 0.1, 1000
 _PROFILE_EVERY_S = 0.4
@@ -26,6 +27,7 @@ class References:
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
         self._measured_for: object = None
+        self._optima: Optima = {}
         self._latest: ReferenceRow | None = None
         self._losses_then_w: float | None = None
 
@@ -68,7 +70,9 @@ class References:
                 await self._recall(recording)
             elif self.latest is None or observer.study.model.profile:
                 began, situation, history = clock(), self._situation(), observer.reference_rows
-                reference_losses = ReferenceLosses(observer.study, observer.conditions())
+                reference_losses = ReferenceLosses(
+                    observer.study, observer.conditions(), self._optima
+                )
                 latest = await asyncio.to_thread(reference_losses.measure, state.run_time_s)
                 if observer.study.model.profile:
                     self._losses_then_w = await asyncio.to_thread(
@@ -96,7 +100,7 @@ class References:
         if run.series["time_s"].max(initial=0) > (observer.time_s(clock()) or 0) + 2:
             observer.log.warning("%s is not the run that is going on, so its past is left", folder)
             return
-        reference_losses = ReferenceLosses(observer.study, run.events)
+        reference_losses = ReferenceLosses(observer.study, run.events, self._optima)
         observer.recall(run, dict(reference_losses.conditions.episodes))
         if not len(observer.reference_rows.rows):
             observer.reference_rows.prepend(

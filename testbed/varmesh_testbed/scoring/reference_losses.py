@@ -12,7 +12,7 @@ from varmesh.protocol.names import role_of
 from varmesh.study import Study
 from varmesh_testbed.monitoring.monitor import Event
 from varmesh_testbed.recording.reader import Run
-from varmesh_testbed.scoring.timeline import RunTimeline
+from varmesh_testbed.scoring.timeline import Optima, RunTimeline
 
 _JUST_BEFORE_S = 1e-4
 
@@ -27,11 +27,9 @@ class ReferenceRow(NamedTuple):
 
 
 class ReferenceLosses:
-    def __init__(self, study: Study, events: Iterable[Event]) -> None:
+    def __init__(self, study: Study, events: Iterable[Event], optima: Optima | None = None) -> None:
         self._study = study
-        self.conditions = RunTimeline(study)
-        for event in events:
-            self.conditions.on_event(event)
+        self.conditions = RunTimeline(study, events, optima)
 
     def measure(self, time_s: float) -> ReferenceRow:
         """Takes seconds on a large grid."""

@@ -21,6 +21,8 @@ _DISABLING = (*SERVICE_KINDS, "trip", "stuck-phasor", "stuck-inverter")
 _PROFILE_STEPS, _FEWER_STEPS, _FEWER_FROM_BUSES = 288, 24, 2000
 _REMEMBERED = 400
 
+Optima = dict[object, Optimum | None]
+
 
 @dataclass
 class Episode:
@@ -30,7 +32,10 @@ class Episode:
 
 
 class RunTimeline(Listener):
-    def __init__(self, study: Study, events: Iterable[Event] = ()) -> None:
+    def __init__(
+        self, study: Study, events: Iterable[Event] = (), optima: Optima | None = None
+    ) -> None:
+        """Timelines of one study can share the `optima` that they have solved."""
         self._study = study
         self.episodes: dict[str, Episode] = {}
         self._present: dict[str, tuple[float, Range]] = {
@@ -39,7 +44,7 @@ class RunTimeline(Listener):
         }
         self.joined = 0
         """How many have come that the scenario does not foresee then."""
-        self._optima: dict[object, Optimum | None] = {}
+        self._optima = {} if optima is None else optima
         for event in events:
             self.on_event(event)
 
@@ -92,7 +97,8 @@ class RunTimeline(Listener):
             for bus, (since_s, _) in self._present.items()
             if since_s <= time_s and not any(f.covers(compensator_name(bus)) for f in disabling)
         )
-        key = study.model.profile and loads_at_s, steps, buses
+        guests = tuple(self._present[bus][1] for bus in buses if bus not in study.sites)
+        key = study.model.profile and loads_at_s, steps, buses, guests
         if key not in self._optima:
             if len(self._optima) >= _REMEMBERED:
                 self._optima.clear()

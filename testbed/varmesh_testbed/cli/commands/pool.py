@@ -10,6 +10,7 @@ from varmesh.runtime.driver import run_async, serve
 from varmesh_testbed.cli.login_options import broker_of
 from varmesh_testbed.cli.options import load_study
 from varmesh_testbed.cli.service_options import add_config, read_config, restart_as
+from varmesh_testbed.hosting.large_pool import LargePool
 from varmesh_testbed.hosting.pool import Pool
 from varmesh_testbed.hosting.pool_plan import PoolConfig, can_pool
 
@@ -40,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     if broker.credentials:
         pools = [Pool(config.name, [config]) for config in configs]
     else:
-        pools = [Pool("pool", configs, batched=batching is not None)]
+        pools = [(LargePool if batching else Pool)("pool", configs)]
     run_async(
         serve(
             lambda: [driver_for(pool, broker, (), batching) for pool in pools],

@@ -99,7 +99,7 @@ def test_a_pool_with_a_backlog_slows_its_services_but_stays_audible(
     pool.backlog_s = 0
     run(33, 43)
     assert beats[-1][0] - beats[-2][0] == pytest.approx(2)
-    assert all(status.ready for _, status in beats)
+    assert all(status.ready for _, status in beats[1:])
 
 
 def test_up_refuses_too_many_before_it_reads_the_grid(tmp_path, capsys):

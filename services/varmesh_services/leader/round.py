@@ -54,7 +54,9 @@ class Round:
         group = self._group
         timeout_s = group.timing.round_timeout_s
         queued = self._asked and now < group.leader.congestion.until
-        if self._asked and not queued:
+        # Where frames are rare, one that has answered before is most likely waiting for the next.
+        unheard = not group.leader.tuning.frame_period_s or self.awaited - self.readings.keys()
+        if self._asked and unheard and not queued:
             group.asked_twice_at = now
         if self._asked == self._asks or now >= self.fired_at + timeout_s:
             self._end_with_the_most()

@@ -1,16 +1,20 @@
 """What needs no broker: the speed of simulations, and how set-up grows with the grid."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from feeders import write_scenario
 from figures import Disagreement, Figure
 from testbeds import VARMESH, scratch
 
 _SIMULATED_S = 7200
+_ROOT, _RELEASED = Path(__file__).parents[1], "1d19cbf"
+_SOURCES = ("shared", "services", "grid_emulator", "testbed")
 
 # In a process of its own, so that the peak is this set-up's alone.
 _SET_UP = """
@@ -25,13 +29,24 @@ print(json.dumps([time.perf_counter() - began, peak() - before]))
 
 
 def simulation() -> Iterator[Figure]:
+    """Beside the first release, from git's history. The better of two turns counts for each."""
+    with scratch() as released:
+        archive = subprocess.check_output(["git", "archive", _RELEASED, *_SOURCES], cwd=_ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=released, check=True)
+        turns = [[_speed(root) for root in (_ROOT, released)] for _ in range(2)]
+    ours, before = map(max, zip(*turns, strict=True))
+    what = "`varmesh simulate` of two hours on IEEE 37, whole command, against real time"
+    measured = f"{ours:.0f}× ({ours / before:.2f} of the first release's {before:.0f}×)"
+    yield Figure(what, measured, "1,000×", ours >= 1000)
+
+
+def _speed(root: Path) -> float:
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(str(root / each) for each in _SOURCES)}
     with scratch() as folder:
         began = time.perf_counter()
         words = [*VARMESH, "simulate", "--duration", str(_SIMULATED_S)]
-        subprocess.run(words, cwd=folder, check=True, capture_output=True)
-        speed = _SIMULATED_S / (time.perf_counter() - began)
-    what = "`varmesh simulate` of two hours on IEEE 37, whole command, against real time"
-    yield Figure(what, f"{speed:.0f}×", "1,000×", speed >= 1000)
+        subprocess.run(words, cwd=folder, env=env, check=True, capture_output=True)
+        return _SIMULATED_S / (time.perf_counter() - began)
 
 
 def sweep() -> Iterator[Figure]:

@@ -35,8 +35,8 @@ from varmesh_services.leader.leader import Leader
 # A timer later than this shows a pause or overload; the event loop's own jitter is far less.
 _LATE_S = 0.1
 _NOT_ADDRESSED = (Status, Setpoint)
+# None of these is an `OfPlan`, so they need no check of its plan.
 _FOR_THE_LEADER = (Status, Reading, Order, Offer, Taps)
-"""And an `Introduction`, if it is of the present plan."""
 
 
 class Service(Node):

@@ -16,6 +16,7 @@ from varmesh.analysis.report import analyze
 from varmesh.study import Study
 from varmesh_testbed.cli.main import main
 from varmesh_testbed.experiment import run, simulate
+from varmesh_testbed.scoring.timeline import RunTimeline
 
 pytestmark = pytest.mark.slow
 
@@ -180,3 +181,14 @@ def test_a_silent_emulator_hides_none_of_a_days_energy():
     assert broken[key] == pytest.approx(whole[key], rel=0.01)
     assert any("not heard for 15." in each for each in broken["warnings"])
     assert any("ends early" in each for each in simulate(study.changed(faults=[kill]))["warnings"])
+
+
+def test_timelines_share_an_optimum_only_under_the_same_conditions():
+    study, optima = study_of(compensators=[{"bus": "702", "q_max_kvar": 10}]), {}
+
+    def with_guest(q_max_kvar):
+        guest = {"service": "compensator:741", "ready": True, "q_max_kvar": q_max_kvar}
+        return RunTimeline(study, [{"event": "status", "time_s": 0, **guest}], optima).optimum(1)
+
+    assert with_guest(50) is with_guest(50)
+    assert with_guest(100).losses_w < with_guest(50).losses_w

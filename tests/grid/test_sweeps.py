@@ -1,3 +1,5 @@
+import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +8,7 @@ from hypothesis import given
 
 from feeders import feeder
 from random_grids import grids
+from varmesh.errors import NoSolutionError
 from varmesh.grid import Demand
 from varmesh.grid.matrices import factorise
 from varmesh.powerflow import PowerFlow
@@ -57,13 +60,32 @@ def test_a_kept_response_saves_iterations_and_changes_no_answer(buses, monkeypat
 
     for flow in adjusting, solving:
         flow.solve()
+    adjusting.adjust({"30": 1})
     for q_kvar in 5, 0, 8:
         (adjusted, few), (expected, many) = (
             solved(solve, q_kvar) for solve in (adjusting.adjust, solving.solve)
         )
         assert adjusted == pytest.approx(expected, abs=2e-10)
-    assert few < many
+        assert few < many
     heavy = Demand(load_scale=3.0)
     adjusting.solve({}, heavy)
     expected = solving.solve({"30": 40}, heavy).voltage_pu
     assert adjusting.adjust({"30": 40}).voltage_pu == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("buses", [36, 101, 2500])
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda flow: pickle.loads(pickle.dumps(flow))])
+def test_a_copy_solves_like_the_original(buses, copied):
+    flow = PowerFlow(feeder(buses).grid())
+    flow.solve()
+    assert copied(flow).adjust({"30": 5}).losses_w == flow.adjust({"30": 5}).losses_w
+
+
+def test_a_failed_step_spoils_no_later_one(monkeypatch):
+    flow = PowerFlow(feeder(200).grid())
+    flow.solve()
+    with pytest.raises(NoSolutionError):
+        flow.adjust({"50": 1e300, "190": 1})
+    flow.solve()
+    monkeypatch.delattr(Equations, "newton")
+    assert flow.adjust({"190": 2}).losses_w == pytest.approx(flow.solve({"190": 2}).losses_w)

@@ -14,7 +14,7 @@ from feeders import write_scenario
 from support import ROOT, Up, study_of, wait_for
 from testbeds import process
 from varmesh.protocol import codec
-from varmesh.protocol.messages import Cancel, Measurement, Status, Switches
+from varmesh.protocol.messages import STARTING, Cancel, Measurement, Status, Switches
 from varmesh.runtime.batching import Batcher, Batching
 from varmesh.study import Study
 from varmesh_testbed.cli.main import main
@@ -190,3 +190,20 @@ def test_what_its_own_broker_drops_for_a_slow_reader_is_reported(tmp_path):
                 deaf.loop_write()
         assert reports_drops(up, "messages for N of its clients")
         deaf.socket().close()
+
+
+@pytest.mark.realtime
+def test_a_pool_that_cannot_keep_up_says_so_and_loses_nobody(tmp_path):
+    """Each frame takes its agents longer than the time to the next."""
+    (tmp_path / "slow.py").write_text(
+        "import time\nfrom varmesh.agents import Agent\n"
+        "class Slow(Agent):\n"
+        "    def on_measurement(self, observation):\n        time.sleep(0.005)\n"
+    )
+    path = write_scenario(tmp_path, 600, 260, 'law = "slow.py"')
+    with Up(tmp_path, path, "--pools", 1, "--no-dashboard") as up:
+        wait_for(lambda: "and they missed" in up.stderr, "a report of the overload", 90)
+        up.process.terminate()
+        assert any(each.startswith("pool:1 was overloaded") for each in up.finish()["warnings"])
+    statuses = [event for event in up.events() if event["event"] == "status"]
+    assert all(each["ready"] or each["condition"] == STARTING for each in statuses)

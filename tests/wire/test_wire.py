@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 
 from support import ROOT, study_of, varmesh
 from varmesh.protocol import codec, topics
-from varmesh.protocol.messages import MESSAGE_TYPES, Dropped, FaultCommand, Setpoint, Update
+from varmesh.protocol.messages import (
+    MESSAGE_TYPES,
+    Dropped,
+    FaultCommand,
+    Overloaded,
+    Setpoint,
+    Update,
+)
 from varmesh.runtime.batching import Batcher, Batching
 from varmesh.runtime.tap import Tap
 from varmesh.study import Study
@@ -23,6 +30,7 @@ def traffic():
     """One message of each type, as the services really send them, and again with phases."""
     seen = {"fault": FaultCommand(id="x", inject=[{"kind": "drop"}])}
     seen["roll"] = Batcher(Batching("pool:1", 1, ["supervisor:1"]), "x").roll(0)
+    seen["overloaded"] = Overloaded(sender="pool:1", lag_s=4.0, measurements=2)
     seen["dropped"] = Dropped(sender="pool:1", what="2 batches")
 
     def note(received, sent, now):

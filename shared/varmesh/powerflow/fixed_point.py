@@ -64,6 +64,7 @@ class FixedPoint:
                 self._change(self._places.item(bus), injections.constant.item(bus))
         self._returned = None
         if (reached_q := self._iterate(held_q)) is None:
+            self._responses.clear()  # Some may be from voltages that made no sense.
             return None
         self._returned = self._voltage.take(self._places, mode="clip")
         return self._returned, reached_q

@@ -72,8 +72,8 @@ class Sweeps:
 class _RunningSum:
     """It allocates nothing: on a large grid, fresh memory would cost as much as the sums."""
 
-    def __init__(self, rows: int, columns: int, *, inclusive: bool) -> None:
-        self._rows = rows
+    def __init__(self, rows: int, columns: int, inclusive: bool) -> None:
+        self._rows, self._made_of = rows, (rows, columns, inclusive)
         self._triangle = np.vstack([np.tri(rows, k=0 if inclusive else -1), np.ones(rows)])
         table = np.zeros((rows + 1, columns), dtype=complex)
         self._table, self._by_row, self._totals = table.view(float), table[:-1], table[-1, :-1]
@@ -81,6 +81,10 @@ class _RunningSum:
         self.sums = self._by_row.ravel()
         first = 0 if inclusive else 1
         self._from_first = table.ravel()[first : first + columns]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy of its arrays would no longer be views of one table."""
+        return _RunningSum, self._made_of
 
     def of(self, values: Complexes) -> Complexes:
         if self._rows == 1:

@@ -573,12 +573,28 @@ class Dropped(Message):
         return topics.DROPPED
 
 
+class Overloaded(Message):
+    """Tells the monitor what a pool's backlog has cost its services since the pool started."""
+
+    plane = "testbed"
+    type: Literal["overloaded"] = "overloaded"
+    sender: Name
+    lag_s: NonNegative
+    """By how much their clock has fallen behind."""
+    measurements: Annotated[int, Field(ge=0)]
+    """Those that it did not pass on."""
+
+    @property
+    def topic(self) -> str:
+        return topics.OVERLOADED
+
+
 MESSAGE_TYPES: dict[str, type[Message]] = {
     model.model_fields["type"].default: model
     for model in (
         *(Setpoint, Measurement, Switches, Taps, State, Status),
         *(Request, Reading, Update, Cancel, Keepalive, Introduction),
-        *(Order, Offer, AgentMessage, Replan, Roll, Dropped),
+        *(Order, Offer, AgentMessage, Replan, Roll, Dropped, Overloaded),
         *(Board, FaultCommand),
     )
 }

@@ -15,6 +15,7 @@ ALL_MEASUREMENTS = "plant/measurement/+"
 ALL_CONTROL = "control/+/+"
 ALL_ROLLS = "testbed/roll/+"
 DROPPED = "testbed/dropped"
+OVERLOADED = "testbed/overloaded"
 EVERYONE = "all"
 """The recipient of a batch of statuses."""
 

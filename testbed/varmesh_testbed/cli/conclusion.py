@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from varmesh.errors import VarmeshError
+from varmesh.scenario.pace import is_batched
 from varmesh.study import Study
 from varmesh_testbed.cli.summary_tables import print_summary
-from varmesh_testbed.cli.terminal import print_json, warn
+from varmesh_testbed.cli.terminal import console, print_json, warn
 from varmesh_testbed.recording.reader import load_run
 from varmesh_testbed.recording.writer import WriteError, write_json
 from varmesh_testbed.scoring.caveats import troubles
@@ -19,7 +20,11 @@ def conclude(folder: Path, study: Study, *, as_json: bool, whole: bool = True) -
     """The summary is printed before it is stored, so that a full disk cannot lose it."""
     # The simulated twin behind the faults' costs has nothing to tell the user.
     logging.getLogger("varmesh").setLevel(logging.CRITICAL)
-    summary = summarise(run := load_run(folder, study))
+    run = load_run(folder, study)
+    if is_batched(study.scenario) and any(each["event"] == "fault-start" for each in run.events):
+        note = "Simulating a twin without faults, for their cost; this may take a minute or two"
+        console(stderr=True).print(note, soft_wrap=True)
+    summary = summarise(run)
     if as_json:
         print_json(summary)
     else:

@@ -14,6 +14,7 @@ from varmesh.protocol.messages import SLOWED
 from varmesh.study import Study
 from varmesh_testbed.cli.terminal import console, outputs_table, quantity
 from varmesh_testbed.monitoring.monitor import Event, Listener, Sample
+from varmesh_testbed.scoring.caveats import overload_of
 from varmesh_testbed.scoring.timeline import RunTimeline
 
 _LIVE_ROWS = 16
@@ -21,6 +22,7 @@ _REMARKS_PER_S = 12
 # A line that says nothing new comes only so often, so that others stay in sight.
 _REPEAT_EVERY_S = 10
 _PATIENCE_S = 0.3
+_MOVING_THE_OPTIMUM = ("join", "fault-start", "fault-end")
 
 
 class Progress(Listener):
@@ -73,9 +75,9 @@ class Progress(Listener):
             line = f"fault {event['id']} ends"
         elif event["event"] == "dropped":
             line = f"the broker has dropped {event['what']}"
-        if (
-            line and event["event"] not in ("status", "dropped")
-        ) or joined != self._conditions.joined:
+        elif event["event"] == "overloaded":
+            line = overload_of(event)
+        if event["event"] in _MOVING_THE_OPTIMUM or joined != self._conditions.joined:
             self._optimum_w = self._solving = None
         if line:
             self.say(f"{event['time_s']:8.1f} s  {line}")

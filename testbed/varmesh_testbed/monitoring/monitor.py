@@ -18,6 +18,7 @@ from varmesh.protocol.messages import (
     Dropped,
     FaultCommand,
     Message,
+    Overloaded,
     State,
     Status,
 )
@@ -78,7 +79,7 @@ class Monitor(Node):
         super().__init__(MONITOR)
         self.subscriptions = frozenset({topics.STATE, topics.ALL_STATUSES, topics.FAULT_COMMAND})
         if is_batched(study.scenario):
-            self.subscriptions |= {topics.DROPPED}
+            self.subscriptions |= {topics.DROPPED, topics.OVERLOADED}
         self._study = study
         self._listeners = listeners
         self._containers, self._own_broker = containers, own_broker
@@ -102,6 +103,9 @@ class Monitor(Node):
             self._note(message, now)
         elif type(message) is Dropped:
             self._emit(now, "dropped", what=message.what)
+        elif type(message) is Overloaded:
+            costs = {"lag_s": message.lag_s, "measurements": message.measurements}
+            self._emit(now, "overloaded", pool=message.sender, **costs)
         elif type(message) is FaultCommand:
             self.wake_at = now
             if message.id not in self._answers and self.started_at is not None:

@@ -36,6 +36,12 @@ class _FaultStart(_Event):
     fault: Fault
 
 
+class _Overloaded(BaseModel):
+    pool: str
+    lag_s: float
+    measurements: int
+
+
 class _Position(_Event):
     device: str
     position: Annotated[int, Field(ge=-1000, le=1000)]
@@ -61,6 +67,8 @@ def open_checked(folder: Path) -> Run:
             _check(place, _Status, event)
         elif event["event"] == "position":
             _check(place, _Position, event)
+        elif event["event"] == "overloaded":
+            _check(place, _Overloaded, event)
         elif event["event"] == "fault-start":
             _check(place, _FaultStart, event)
             started.add(event["id"])

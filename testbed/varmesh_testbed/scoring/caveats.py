@@ -8,6 +8,7 @@ import numpy as np
 from varmesh.analysis.report import NOTABLE_PU, USUAL_VM_PU, on_regulated
 from varmesh.errors import NoSolutionError
 from varmesh.protocol.messages import AGENT, HELD, STALLED, TOO_NOISY, UNCALIBRATED, WRONG_MODEL
+from varmesh_testbed.monitoring.monitor import Event
 from varmesh_testbed.recording.reader import Run
 from varmesh_testbed.scoring.silences import silence_s, silences
 from varmesh_testbed.scoring.timeline import RunTimeline
@@ -99,8 +100,17 @@ def _on_controls(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"These go back and forth under constant loads: {_listed(hunting)}."
 
 
+def overload_of(event: Event) -> str:
+    missed = f", and they missed {event['measurements']:,} measurements" * bool(
+        event["measurements"]
+    )
+    return f"{event['pool']} was overloaded: its services' clock lost over {event['lag_s'] // 1:.0f} s{missed}"
+
+
 def _on_silences(run: Run) -> Iterator[str]:
     time_s = run.series["time_s"]
+    for event in {e["pool"]: e for e in run.events if e["event"] == "overloaded"}.values():
+        yield f"{overload_of(event)}."
     if drops := [
         f"{e.get('what')} (at {e['time_s']:.0f} s)" for e in run.events if e["event"] == "dropped"
     ]:

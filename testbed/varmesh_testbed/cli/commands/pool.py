@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     if broker.credentials:
         pools = [Pool(config.name, [config]) for config in configs]
     else:
-        pools = [(LargePool if batching else Pool)("pool", configs)]
+        pools = [LargePool(batching.name, configs) if batching else Pool("pool", configs)]
     run_async(
         serve(
             lambda: [driver_for(pool, broker, (), batching) for pool in pools],

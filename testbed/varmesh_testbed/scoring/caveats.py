@@ -101,10 +101,9 @@ def _on_controls(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def overload_of(event: Event) -> str:
-    missed = f", and they missed {event['measurements']:,} measurements" * bool(
-        event["measurements"]
-    )
-    return f"{event['pool']} was overloaded: its services' clock lost over {event['lag_s'] // 1:.0f} s{missed}"
+    lag_s, count = event["lag_s"], event["measurements"]
+    missed = f", and they missed {count:,} measurements" if count else ""
+    return f"{event['pool']} was overloaded: its services' clock lost {lag_s:g} s or more{missed}"
 
 
 def _on_silences(run: Run) -> Iterator[str]:

@@ -37,20 +37,20 @@ def island_roots(grid: Grid) -> Indices:
 def spanning_forest(grid: Grid, roots: Indices) -> Forest:
     """Hangs each bus from the root that is fewest branches away."""
     count = len(grid.buses)
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(count)]
-    ends = zip(grid.branches.from_bus.tolist(), grid.branches.to_bus.tolist(), strict=True)
-    for branch, (one, other) in enumerate(ends):
-        neighbours[one].append((other, branch))
-        neighbours[other].append((one, branch))
+    ends = np.column_stack([grid.branches.from_bus, grid.branches.to_bus]).ravel()
+    # The ends of all branches, by bus: a list for each bus would take a large grid much longer.
+    by_bus = np.argsort(ends, kind="stable")
+    firsts = np.searchsorted(ends[by_bus], np.arange(count + 1)).tolist()
+    neighbours, branches = ends[by_bus ^ 1].tolist(), (by_bus // 2).tolist()
     forest = Forest(roots.tolist(), [-1] * count, [-1] * count, [0] * count, [-1] * count)
     for root in forest.order:
         forest.root[root] = root
     for bus in forest.order:  # grows as it is read
-        for neighbour, branch in neighbours[bus]:
-            if forest.root[neighbour] < 0:
+        for end in range(firsts[bus], firsts[bus + 1]):
+            if forest.root[neighbour := neighbours[end]] < 0:
                 forest.order.append(neighbour)
                 forest.parent[neighbour] = bus
-                forest.branch[neighbour] = branch
+                forest.branch[neighbour] = branches[end]
                 forest.depth[neighbour] = forest.depth[bus] + 1
                 forest.root[neighbour] = forest.root[bus]
     return forest
@@ -60,7 +60,7 @@ def no_load_ratios(grid: Grid, forest: Forest) -> list[complex]:
     """Each bus's voltage over its root's, from the transformers on the way alone."""
     taps, to_bus = grid.branches.tap.tolist(), grid.branches.to_bus.tolist()
     ratios = [1 + 0j] * len(grid.buses)
-    for bus in forest.order:
+    for bus in forest.order if (grid.branches.tap != 1).any() else ():
         if (branch := forest.branch[bus]) >= 0:
             step = 1 / taps[branch] if to_bus[branch] == bus else taps[branch]
             ratios[bus] = ratios[forest.parent[bus]] * step

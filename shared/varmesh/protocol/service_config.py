@@ -3,6 +3,7 @@
 import cmath
 import itertools
 import math
+from collections.abc import Callable
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
@@ -66,8 +67,13 @@ class Cluster(WireModel):
     phases: Annotated[PhaseWiring | None, IF_GIVEN] = None
     """On an unbalanced feeder, where it moves by waves alone. Only agents then use the matrices."""
 
-    @model_validator(mode="after")
-    def _one_row_and_column_a_member(self) -> Self:
+    @model_validator(mode="wrap")
+    @classmethod
+    def _checked_once(cls, given: object, build: Callable[[object], Self]) -> Self:
+        """Not again in each member's configuration, which would cost the square of its size."""
+        return given if isinstance(given, cls) else build(given)._checked()
+
+    def _checked(self) -> Self:
         size = len(set(self.members))
         if self.phases and not len(self.phases.terminals) == size <= MAX_MEMBERS + 1:
             raise ValueError("the phases need one terminal for each member")

@@ -67,10 +67,10 @@ class Tickets:
 
     def redeem(self, update: Update, now: float) -> Request | None:
         """Close the update's round. Returns the round's request if the update may be applied."""
-        round_ = self.open.get(key := (update.sender, update.round))
+        round_ = self.open.get((update.sender, update.round))
         if round_ is None or round_.ticket != update.ticket:
             return None
-        del self.open[key]
+        self.cancel(update.sender, update.round)
         in_time = now < round_.closes_at and now < round_.issued_at + update.valid_for_s
         return round_.request if in_time else None
 
